@@ -1,0 +1,93 @@
+"""Trace on every call, compile only what is new.
+
+`jax.jit` remembers a function by its identity, so it serves a changed global from a stale
+program, and it bakes captured arrays into the program. A `Program` is remembered by what
+its trace computes, and takes captured arrays as arguments.
+"""
+
+import functools
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from mcjax.compiling.fingerprint import fingerprint
+
+MAX_CACHED_PROGRAMS = 32
+
+# Compiling is most of the wait for a first answer, and tiles bring their own threads.
+# Option names differ between JAX versions, so those that XLA refuses are left out.
+CPU_OPTIONS = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_multi_thread_eigen": False,
+}
+
+_cache: OrderedDict[Hashable, Any] = OrderedDict()
+_cache_lock = threading.Lock()
+_refused_options: set[str] = set()
+
+
+class Program:
+    """`function`, traced now for arguments like `examples` and compiled at its first call.
+
+    `examples` are pytrees of arrays or of `jax.ShapeDtypeStruct`s. Calls are thread-safe.
+
+    >>> Program(lambda x: 2 * x, 1.0)(4.0).item()
+    8.0
+    """
+
+    def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
+        # The lambda is new each time, which keeps JAX's own trace cache out of it.
+        trace = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)
+        self.trace, self.output_shapes = trace(*examples)
+        self._output_tree = jax.tree.structure(self.output_shapes)
+        self._executable: Any = None
+        self._lock = threading.Lock()
+
+    def __call__(self, *args: Any) -> Any:
+        leaves = jax.tree.leaves(args)
+        if self._executable is None:
+            with self._lock:
+                self._executable = self._executable or self._compile(leaves)
+        return self._output_tree.unflatten(self._executable(self._captured, leaves))
+
+    @functools.cached_property
+    def _captured(self) -> list[jax.Array]:
+        return jax.device_put(list(self.trace.consts))
+
+    def _compile(self, leaves: list[Any]) -> Any:
+        jaxpr = self.trace.jaxpr
+        placement = tuple(x.sharding if getattr(x, "committed", False) else None for x in leaves)
+        identity = fingerprint(jaxpr), placement, jax.config.jax_default_device
+        with _cache_lock:
+            if identity in _cache:
+                _cache.move_to_end(identity)
+                return _cache[identity]
+
+        def mcjax_program(captured: list[Any], leaves: list[Any]) -> Any:
+            return jaxpr_as_fun(ClosedJaxpr(jaxpr, captured))(*leaves)
+
+        executable = _with_options(jax.jit(mcjax_program).lower(self._captured, leaves))
+        with _cache_lock:
+            _cache[identity] = executable
+            if len(_cache) > MAX_CACHED_PROGRAMS:
+                _cache.popitem(last=False)
+        return executable
+
+
+def _with_options(lowered: Any) -> Any:
+    wanted = CPU_OPTIONS if jax.default_backend() == "cpu" else {}
+    options = {name: value for name, value in wanted.items() if name not in _refused_options}
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        refused = {name for name in options if name in str(error)}
+        if not refused:
+            raise
+        _refused_options.update(refused)
+        return _with_options(lowered)

@@ -1,0 +1,61 @@
+"""Call a user's function under a trace, and explain the ways in which that fails."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mcjax.errors import DensityError
+
+
+@contextmanager
+def explained(name: str) -> Iterator[None]:
+    """Turn JAX's tracing errors into a `DensityError` about the argument called `name`."""
+    try:
+        yield
+    except jax.errors.TracerArrayConversionError as error:
+        raise DensityError(
+            f"{name} passes a traced value to NumPy or SciPy, or indexes a NumPy array with "
+            "one, which JAX cannot compile. Use jax.numpy and jax.scipy in their place."
+        ) from error
+    except jax.errors.TracerBoolConversionError as error:
+        raise DensityError(
+            f"{name} branches in Python (if, while, and, or, max) on a traced value, which JAX "
+            "cannot compile. Use jnp.where or jax.lax.cond, or declare bounds in constraints=."
+        ) from error
+    except jax.errors.NonConcreteBooleanIndexError as error:
+        raise DensityError(
+            f"{name} indexes with a traced boolean mask, whose result has no fixed shape. "
+            "Use jnp.where(mask, values, 0), or select the rows before passing them."
+        ) from error
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
+        raise DensityError(
+            f"{name} needs a traced value as a Python number (float(), int(), math, or a size). "
+            "Use jax.numpy functions, and pass sizes in data as Python ints."
+        ) from error
+
+
+def scalar_function(name: str, function: Callable[..., Any]) -> Callable[..., Array]:
+    """`function`, checked to return one real number. Shape `(1,)` counts as one."""
+
+    def checked(*args: Any) -> Array:
+        with explained(name):
+            value = function(*args)
+        if not (isinstance(value, int | float) or hasattr(value, "dtype")):
+            raise DensityError(
+                f"{name} returned a {type(value).__name__}. Make it return one number."
+            )
+        value = jnp.asarray(value)
+        if value.size != 1:
+            raise DensityError(
+                f"{name} returned shape {value.shape}, not a scalar. Write it for one point, "
+                "and sum its terms, as in jnp.sum(...)."
+            )
+        if jnp.iscomplexobj(value):
+            raise DensityError(f"{name} returned a complex number. Return its real part.")
+        return value.reshape(())
+
+    return checked

@@ -1,0 +1,123 @@
+"""What a kernel is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mcjax.kernels import metric
+from mcjax.kernels.noise import Noise, NoiseShape, draw_noise
+from mcjax.target.density import Density
+from mcjax.target.layout import Layout
+
+Info = dict[str, Any]
+
+
+class State(NamedTuple):
+    """Where one chain is.
+
+    Attributes:
+        position: the user's pytree under `init` and `step`; a flat vector under `transition`.
+        logdensity: the log-density there.
+        gradient: its gradient, flat; None for a kernel that uses none.
+        extra: any other arrays that the kernel carries from one transition to the next.
+    """
+
+    position: Any
+    logdensity: Any
+    gradient: Any = None
+    extra: Any = None
+
+
+class Tuning(NamedTuple):
+    """The arrays that warm-up adjusts. Changing their values never recompiles.
+
+    Attributes:
+        step_size: the length of a step, in whitened coordinates.
+        metric: the preconditioner, with `push` and `pull`.
+        extra: any other settings, which may include the `Tuning`s of inner kernels.
+    """
+
+    step_size: Any
+    metric: Any
+    extra: Any = None
+
+
+class Kernel(ABC):
+    """A pure Markov transition for one chain.
+
+    Call `init` and `step`, on any pytree and under your own `jit`, `vmap` and `lax.scan`, or
+    give the kernel to `mcjax.sample`. To write one, subclass this and define `transition`.
+
+    Attributes:
+        uses_gradient: whether the state carries the gradient.
+        moves_integers: whether the position may have integer leaves.
+        target_acceptance: warm-up tunes `step_size` until the mean of the reported
+            "acceptance_rate" is this; None leaves the step size alone.
+        fits_metric: whether warm-up fits `metric` to the target.
+    """
+
+    uses_gradient: bool = False
+    moves_integers: bool = False
+    target_acceptance: float | None = None
+    fits_metric: bool = False
+    # True if a transition of step size zero, from a state whose log-density is -inf, does
+    # what `start` does. The engine then needs no second program to evaluate the starts.
+    _starts_itself: bool = False
+
+    def init(self, logdensity: Callable[[Any], Any], position: Any) -> State:
+        """The state of a chain at `position`."""
+        position = jax.tree.map(jnp.asarray, position)
+        density = Density(logdensity, Layout.of(position))
+        return self.start(density, density.layout.flatten(position))._replace(position=position)
+
+    def step(
+        self,
+        key: Array,
+        logdensity: Callable[[Any], Any],
+        state: State,
+        tuning: Tuning | None = None,
+    ) -> tuple[State, Info]:
+        """Move one chain once. Without `tuning`, settings left out take untuned defaults."""
+        layout = Layout.of(state.position)
+        noise = draw_noise(key, self.noise_shape(layout), layout.dtype)
+        state, info = self.transition(
+            noise,
+            Density(logdensity, layout),
+            state._replace(position=layout.flatten(state.position)),
+            self.initial_tuning(layout) if tuning is None else tuning,
+        )
+        return state._replace(position=layout.unflatten(state.position)), info
+
+    @abstractmethod
+    def transition(
+        self, noise: Noise, density: Density, state: State, tuning: Tuning
+    ) -> tuple[State, Info]:
+        """Move a flat, unconstrained state, and report statistics under ArviZ's names."""
+
+    def start(self, density: Density, position: Array) -> State:
+        """The state at a flat, unconstrained `position`."""
+        if self.uses_gradient:
+            return State(position, *jax.value_and_grad(density)(position))
+        return State(position, density(position))
+
+    def noise_shape(self, layout: Layout) -> NoiseShape:
+        """The noise that `transition` consumes: by default, a key."""
+        return NoiseShape(key=True)
+
+    def initial_tuning(self, layout: Layout) -> Tuning:
+        """The settings that were given, with defaults for the rest, as NumPy arrays."""
+        if self.fits_metric:
+            return Tuning(np.ones((), layout.dtype), metric.identity(layout.size, layout.dtype))
+        return Tuning(np.ones((), layout.dtype), metric.Diagonal(np.ones((), layout.dtype)))
+
+    def _read_position(self, position: Any, data: Any) -> Any:
+        """`init`, with the Python ints that this kernel moves as integers made NumPy integers.
+
+        Python ints that are left become floats, as in `init={"mu": 0}`.
+        """
+        return position

@@ -1,0 +1,123 @@
+"""Hamiltonian Monte Carlo (Duane et al. 1987; Neal 2011, arXiv:1206.1901)."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mcjax.arguments import as_count, as_positive, as_probability
+from mcjax.errors import ArgumentError
+from mcjax.kernels import metric
+from mcjax.kernels.accept import accept
+from mcjax.kernels.base import Info, Kernel, State, Tuning
+from mcjax.kernels.leapfrog import DIVERGENCE_THRESHOLD, Phase, leapfrog
+from mcjax.kernels.noise import Noise, NoiseShape
+from mcjax.target.density import Density
+from mcjax.target.layout import Layout
+
+DEFAULT_ACCEPTANCE = 0.8
+UNTUNED_STEP_SIZE, UNTUNED_NUM_STEPS = 0.1, 10
+SCHEDULE_SIZE = 256
+
+
+class Schedule(NamedTuple):
+    """Equally likely trajectories, of which each transition picks one whatever its state.
+
+    Entry i takes `num_steps[i]` steps of `step_scale[i]` times the step size. Varied lengths
+    break resonances, and an occasional fine step reaches where the curvature is high.
+    """
+
+    num_steps: Any
+    step_scale: Any
+
+    @classmethod
+    def constant(cls, num_steps: int, dtype: Any) -> "Schedule":
+        return cls(np.full(SCHEDULE_SIZE, num_steps, np.int32), np.ones(SCHEDULE_SIZE, dtype))
+
+    def pick(self, uniform: Array) -> tuple[Array, Array]:
+        index = (uniform * len(self.num_steps)).astype(np.uint32)
+        num_steps, step_scale = (lax.dynamic_index_in_dim(x, index, keepdims=False) for x in self)
+        return num_steps, step_scale
+
+
+@dataclass(frozen=True, eq=False)
+class HMC(Kernel):
+    """See `hmc`."""
+
+    step_size: float | None
+    num_steps: int | None
+    mass_matrix: Any
+    target_acceptance: float | None = None
+    fits_metric: bool = False
+
+    uses_gradient = True
+    _starts_itself = True
+
+    def transition(
+        self, noise: Noise, density: Density, state: State, tuning: Tuning
+    ) -> tuple[State, Info]:
+        num_steps, step_scale = tuning.extra.pick(noise.shared[0])
+        step_size = tuning.step_size * step_scale
+        first = Phase.at(state, noise.normal, tuning.metric)
+        last = lax.fori_loop(
+            0, num_steps, lambda _, phase: leapfrog(density, phase, step_size, tuning.metric), first
+        )
+        kinetic_drop = first.kinetic_energy - last.kinetic_energy
+        energy_error = state.logdensity - last.state.logdensity - kinetic_drop
+        moved, info = accept(noise.uniform[0], state, last.state, kinetic_drop)
+        return moved, info | {
+            "diverging": ~(energy_error < DIVERGENCE_THRESHOLD),
+            "energy": first.kinetic_energy - state.logdensity,
+            "n_steps": num_steps,
+            "step_size": jnp.asarray(step_size),
+        }
+
+    def noise_shape(self, layout: Layout) -> NoiseShape:
+        return NoiseShape(normal=layout.size, uniform=1, shared=1)
+
+    def initial_tuning(self, layout: Layout) -> Tuning:
+        size, dtype = layout.size, layout.dtype
+        if self.fits_metric:
+            preconditioner = metric.identity(size, dtype)
+        else:
+            mass = 1.0 if self.mass_matrix is None else self.mass_matrix
+            preconditioner = metric.from_matrix("mass_matrix", mass, size, dtype, invert=True)
+        schedule = Schedule.constant(self.num_steps or UNTUNED_NUM_STEPS, dtype)
+        step_size = np.asarray(self.step_size or UNTUNED_STEP_SIZE, dtype)
+        return Tuning(step_size, preconditioner, schedule)
+
+
+def hmc(
+    *,
+    step_size: float | None = None,
+    num_steps: int | None = None,
+    mass_matrix: Any = None,
+    target_acceptance: float | None = None,
+) -> Kernel:
+    """Hamiltonian Monte Carlo, the default kernel. What is left out is tuned.
+
+    With `step_size` and `num_steps` both given, this is the textbook algorithm.
+
+    Args:
+        step_size: of the leapfrog. A step size means something only in a known metric, so
+            giving one also fixes `mass_matrix`, by default at the identity.
+        num_steps: leapfrog steps in each trajectory. Left out, it varies around a tuned mean.
+        mass_matrix: the momentum's covariance: a scalar, a diagonal or a square matrix.
+        target_acceptance: what the step size is tuned to; 0.8 by default.
+    """
+    if step_size is not None:
+        step_size = as_positive("step_size", step_size)
+        if target_acceptance is not None:
+            raise ArgumentError(
+                "step_size and target_acceptance contradict each other: the second is what "
+                "the first is tuned to. Pass only one."
+            )
+    elif target_acceptance is None:
+        target_acceptance = DEFAULT_ACCEPTANCE
+    else:
+        target_acceptance = as_probability("target_acceptance", target_acceptance)
+    num_steps = None if num_steps is None else as_count("num_steps", num_steps)
+    fits_metric = mass_matrix is None and step_size is None
+    return HMC(step_size, num_steps, mass_matrix, target_acceptance, fits_metric)

@@ -1,0 +1,109 @@
+"""Preconditioners, each a linear change of coordinates `position = A @ whitened`.
+
+A kernel needs only two products: `push` carries a whitened step to the position's space
+(A v), and `pull` carries a gradient back (A^T g). A A^T is the inverse mass matrix.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mcjax.errors import ArgumentError
+
+# Above this, a square matrix costs more to fit and to apply than it is likely to save.
+MAX_DENSE_SIZE = 256
+# Low-rank directions come in blocks, and only the blocks in use cost anything.
+BLOCK_RANK, MAX_BLOCKS = 8, 8
+
+
+class Diagonal(NamedTuple):
+    """A = diag(scale)."""
+
+    scale: Any
+
+    def push(self, step: Array) -> Array:
+        return self.scale * step
+
+    def pull(self, gradient: Array) -> Array:
+        return self.scale * gradient
+
+
+class Dense(NamedTuple):
+    """A = factor."""
+
+    factor: Any
+
+    def push(self, step: Array) -> Array:
+        return _dot(step, self.factor.T)
+
+    def pull(self, gradient: Array) -> Array:
+        return _dot(gradient, self.factor)
+
+
+class LowRank(NamedTuple):
+    """A = diag(scale) (I + U^T diag(stretch - 1) U), for orthonormal rows U.
+
+    `directions` is U as `(MAX_BLOCKS, BLOCK_RANK, size)`; the first `num_blocks` are used.
+    """
+
+    scale: Any
+    directions: Any
+    stretch: Any
+    num_blocks: Any
+
+    def push(self, step: Array) -> Array:
+        return self.scale * self._stretched(step)
+
+    def pull(self, gradient: Array) -> Array:
+        return self._stretched(self.scale * gradient)
+
+    def _stretched(self, vector: Array) -> Array:
+        def apply_block(index: Array, vector: Array) -> Array:
+            block = jnp.asarray(self.directions)[index]
+            excess = jnp.asarray(self.stretch)[index] - 1
+            return vector + _dot(excess * _dot(vector, block.T), block)
+
+        return lax.fori_loop(0, self.num_blocks, apply_block, vector)
+
+
+Metric = Diagonal | Dense | LowRank
+
+
+def identity(size: int, dtype: Any) -> Metric:
+    """The identity, in the form that warm-up fits at this size."""
+    if size <= MAX_DENSE_SIZE:
+        return Dense(np.eye(size, dtype=dtype))
+    blocks = (MAX_BLOCKS, BLOCK_RANK)
+    directions = np.zeros((*blocks, size), dtype)
+    return LowRank(np.ones(size, dtype), directions, np.ones(blocks, dtype), np.int32(0))
+
+
+def from_matrix(name: str, matrix: Any, size: int, dtype: Any, *, invert: bool = False) -> Metric:
+    """The metric whose A A^T is `matrix`, or its inverse: a scalar, a diagonal or a square."""
+    matrix = np.asarray(matrix, float)
+    if matrix.shape not in ((), (size,), (size, size)):
+        raise ArgumentError(
+            f"{name} has shape {matrix.shape}, but the position has {size} free numbers. "
+            f"Pass a scalar, a diagonal of shape ({size},) or a matrix of shape ({size}, {size})."
+        )
+    refusal = ArgumentError(f"{name} must be finite, symmetric and positive definite.")
+    if not np.isfinite(matrix).all():
+        raise refusal
+    if matrix.ndim < 2:
+        if (matrix <= 0).any():
+            raise refusal
+        return Diagonal(np.broadcast_to(matrix ** (-0.5 if invert else 0.5), size).astype(dtype))
+    try:
+        factor = np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        raise refusal from None
+    if (abs(matrix - matrix.T) > 1e-5 * np.sqrt(np.outer(*[np.diag(matrix)] * 2))).any():
+        raise refusal
+    return Dense((np.linalg.inv(factor).T if invert else factor).astype(dtype))
+
+
+def _dot(left: Array, right: Array) -> Array:
+    # Accelerators round products to fewer bits unless asked, which would break reversibility.
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)

@@ -1,0 +1,49 @@
+"""The random numbers that one transition consumes.
+
+A kernel says what it needs and is a deterministic function of it. The engine can then make
+a chunk's noise outside the model's program, which halves the time to compile it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+class NoiseShape(NamedTuple):
+    """How many numbers of each kind one transition needs, and whether it needs a key."""
+
+    normal: int = 0
+    uniform: int = 0
+    shared: int = 0
+    key: bool = False
+
+
+class Noise(NamedTuple):
+    """One transition's noise.
+
+    Attributes:
+        normal: standard normal numbers.
+        uniform: numbers strictly between 0 and 1.
+        shared: uniform numbers that the engine gives to all chains alike, for choices such
+            as a loop's length, so that no chain waits for another. The engine spreads them
+            evenly over time, so they are not independent from one transition to the next.
+            They may only choose between moves that each leave the target invariant.
+        key: a JAX key, for a need that has no fixed size; None unless asked for.
+    """
+
+    normal: Array
+    uniform: Array
+    shared: Array
+    key: Any = None
+
+
+def draw_noise(key: Array, shape: NoiseShape, dtype: Any) -> Noise:
+    """Draw one transition's noise from a key."""
+    normal_key, uniform_key, own_key = jax.random.split(key, 3)
+    normal = jax.random.normal(normal_key, (shape.normal,), dtype)
+    count, tiny = shape.uniform + shape.shared, jnp.finfo(dtype).tiny
+    uniform = jax.random.uniform(uniform_key, (count,), dtype, minval=tiny)
+    own, shared = uniform[: shape.uniform], uniform[shape.uniform :]
+    return Noise(normal, own, shared, own_key if shape.key else None)
