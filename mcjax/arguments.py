@@ -64,7 +64,7 @@ def as_key(key: Any) -> Array:
     words = key_words(key)
     if isinstance(key, Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
         return key
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return jax.random.wrap_key_data(jax.device_put(words), impl="threefry2x32")
 
 
 def _as_real(value: Any) -> Any:

@@ -30,7 +30,7 @@ class Data:
 
         def rebuild(arrays: list[Any]) -> Any:
             filled = dict(zip(slots, arrays, strict=True))
-            return tree.unflatten([filled.get(i, leaf) for i, leaf in enumerate(fixed)])
+            return jax.tree.unflatten(tree, [filled.get(i, leaf) for i, leaf in enumerate(fixed)])
 
         return cls(jax.device_put([leaves[i] for i in slots]), rebuild)
 

@@ -45,7 +45,7 @@ class Program:
         # The lambda is new each time, which keeps JAX's own trace cache out of it.
         trace = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)
         self.trace, self.output_shapes = trace(*examples)
-        self._output_tree = jax.tree.structure(self.output_shapes)
+        self._output_tree: Any = jax.tree.structure(self.output_shapes)
         self._executable: Any = None
         self._lock = threading.Lock()
 

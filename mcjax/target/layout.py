@@ -60,7 +60,7 @@ class Layout:
             start = leaves[-1].stop if leaves else 0
             dtype = jnp.result_type(value)
             leaves.append(Leaf(leaf_name(path), np.shape(value), dtype, constraint, start))
-        floats = [leaf.dtype for leaf in leaves if not leaf.is_discrete]
+        floats: list[Any] = [leaf.dtype for leaf in leaves if not leaf.is_discrete]
         return cls(tree, tuple(leaves), jnp.result_type(*(floats or [float])))
 
     @property
