@@ -1,0 +1,92 @@
+"""Effective sample sizes, after Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
+
+Each takes draws `(chain, draw, ...)` and returns an array `(...)`. It is NaN for a quantity that
+is constant or not finite, and for chains of fewer than four draws.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mcjax.arguments import as_probability
+from mcjax.diagnostics.blocks import (
+    MIN_DRAWS_TO_SPLIT,
+    as_draws,
+    map_quantities,
+    split_chains,
+    standardise,
+)
+from mcjax.diagnostics.chains import Chains
+from mcjax.diagnostics.geyer import effective_size
+from mcjax.diagnostics.ranks import RankNormaliser
+
+TAILS = (0.05, 0.95)
+
+
+def ess_bulk(draws: Any) -> Any:
+    """The ESS of rank-normalised draws: how well the centre of the distribution is known.
+
+    >>> draws = np.random.default_rng(0).normal(size=(4, 1000, 3))
+    >>> ess_bulk(draws).shape
+    (3,)
+    """
+    draws = as_draws(draws)
+    normaliser = RankNormaliser(draws)
+
+    def statistic(block: np.ndarray) -> np.ndarray:
+        scores, _ = normaliser.bulk(split_chains(block))
+        return split_ess(Chains.of(scores), block)
+
+    return map_quantities(statistic, draws)
+
+
+def ess_tail(draws: Any) -> Any:
+    """The smaller ESS of the 5% and the 95% quantile."""
+    return map_quantities(lambda block: tail_ess(block, sort_draws(block)), as_draws(draws))
+
+
+def ess_mean(draws: Any) -> Any:
+    """The ESS of the mean, which needs a finite variance."""
+    return map_quantities(lambda block: mean_ess(standardise(block)[0]), as_draws(draws))
+
+
+def ess_quantile(draws: Any, prob: float) -> Any:
+    """The ESS of the quantile at `prob`."""
+    probs = [as_probability("prob", prob)]
+    return map_quantities(
+        lambda block: quantile_ess(block, sort_draws(block), probs)[0], as_draws(draws)
+    )
+
+
+def sort_draws(block: np.ndarray) -> np.ndarray:
+    """All the draws of each quantity in order: `(quantity, count)`."""
+    return np.sort(block.reshape(len(block), -1))
+
+
+def split_ess(chains: Chains, block: np.ndarray) -> np.ndarray:
+    """The ESS of `chains`, or NaN where `block`, which they come from, was too short to split."""
+    if block.shape[2] < MIN_DRAWS_TO_SPLIT:
+        return np.full(len(chains.means), np.nan)
+    return effective_size(chains)
+
+
+def mean_ess(block: np.ndarray) -> np.ndarray:
+    """The ESS of the mean of each quantity in a block of moderate scale."""
+    chains = split_chains(block)
+    # Measured from one of its draws, a constant is exactly zero and gains no rounding noise.
+    return split_ess(Chains.of(chains - chains[:, :1, :1]), block)
+
+
+def quantile_ess(block: np.ndarray, ordered: np.ndarray, probs: Sequence[float]) -> np.ndarray:
+    """The ESS `(prob, quantity)` of lying at or below each quantile."""
+    cuts = ordered[:, [int(prob * (ordered.shape[1] - 1)) for prob in probs]].T
+    # Where ties put a quantile at the maximum, every draw is at or below it: cut just under it.
+    cuts = np.minimum(cuts, np.nextafter(ordered[:, -1], -np.inf))
+    below = (block <= cuts[..., None, None]).reshape(-1, *block.shape[1:])
+    return split_ess(Chains.of(split_chains(below).astype(float)), block).reshape(cuts.shape)
+
+
+def tail_ess(block: np.ndarray, ordered: np.ndarray) -> np.ndarray:
+    """The tail ESS of each quantity in a block, given its sorted draws."""
+    return np.fmin(*quantile_ess(block, ordered, TAILS))
