@@ -66,6 +66,7 @@ def map_quantities(statistic: Callable[[np.ndarray], np.ndarray], draws: np.ndar
             block[broken] = 0
             return np.where(broken, np.nan, statistic(block))
 
+    _keep_freed_memory()
     starts = range(0, flat.shape[2], width)
     num_threads = min(len(starts), _num_threads()) if flat.size >= THREADED_SIZE else 1
     if num_threads == 1:
@@ -103,6 +104,15 @@ def standardise(block: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     offset = deviations.mean((1, 2), keepdims=True)
     deviations -= offset
     return deviations, ((first + offset) * scale).ravel(), scale.ravel()
+
+
+def _keep_freed_memory() -> None:
+    """Spare each block the page faults of fresh temporaries, which can cost as much as its work.
+
+    glibc returns freed memory to the system until it has seen a large allocation freed, and
+    then keeps up to twice that size (mallopt(3), M_MMAP_THRESHOLD). The pages are never touched.
+    """
+    np.empty(31 * 2**20, np.uint8)
 
 
 def _num_threads() -> int:

@@ -6,9 +6,9 @@ import numpy as np
 
 from mcjax.diagnostics.blocks import as_draws, map_quantities, split_chains
 from mcjax.diagnostics.chains import Chains
-from mcjax.diagnostics.ess import sort_draws, split_ess, tail_ess
+from mcjax.diagnostics.ess import split_ess, tail_ess
 from mcjax.diagnostics.mixing import as_num_superchains, nested_ratio, split_ratio
-from mcjax.diagnostics.ranks import RankNormaliser
+from mcjax.diagnostics.ranks import RankNormaliser, Sorted
 
 
 class Convergence(NamedTuple):
@@ -26,19 +26,19 @@ def measure(draws: Any, num_superchains: int | None = None) -> Convergence:
     num_chains, num_draws = draws.shape[:2]
     if num_superchains is not None:
         num_superchains = as_num_superchains(num_superchains, num_chains)
-    normaliser = RankNormaliser(draws)
+    normalise = RankNormaliser(draws)
 
     def statistics(block: np.ndarray) -> np.ndarray:
-        chains = split_chains(block)
-        scores, ordered = normaliser.bulk(chains)
-        bulk = Chains.of(scores)
+        ordered = Sorted.of(split_chains(block))
+        bulk = Chains.of(normalise(ordered))
         bulk_ess = split_ess(bulk, block)
-        folded = Chains.of(normaliser.folded(chains, ordered))
-        if chains.size < block.size:  # Quantiles count the middle draws that splitting drops.
-            ordered = sort_draws(block)
+        folded = Chains.of(normalise(ordered.folded()))
+        values = ordered.values
+        if values.size < block.size:  # Quantiles count the middle draws that splitting drops.
+            values = np.sort(np.hstack([values, block[..., num_draws // 2]]), kind="stable")
         rows = [
             bulk_ess,
-            tail_ess(block, ordered),
+            tail_ess(block, values),
             np.fmax(split_ratio(bulk, num_draws), split_ratio(folded, num_draws)),
         ]
         if num_superchains is not None:

@@ -19,7 +19,7 @@ from mcjax.diagnostics.blocks import (
 )
 from mcjax.diagnostics.chains import Chains
 from mcjax.diagnostics.geyer import effective_size
-from mcjax.diagnostics.ranks import RankNormaliser
+from mcjax.diagnostics.ranks import RankNormaliser, Sorted
 
 TAILS = (0.05, 0.95)
 
@@ -32,10 +32,10 @@ def ess_bulk(draws: Any) -> Any:
     (3,)
     """
     draws = as_draws(draws)
-    normaliser = RankNormaliser(draws)
+    normalise = RankNormaliser(draws)
 
     def statistic(block: np.ndarray) -> np.ndarray:
-        scores, _ = normaliser.bulk(split_chains(block))
+        scores = normalise(Sorted.of(split_chains(block)))
         return split_ess(Chains.of(scores), block)
 
     return map_quantities(statistic, draws)
@@ -61,7 +61,7 @@ def ess_quantile(draws: Any, prob: float) -> Any:
 
 def sort_draws(block: np.ndarray) -> np.ndarray:
     """All the draws of each quantity in order: `(quantity, count)`."""
-    return np.sort(block.reshape(len(block), -1))
+    return Sorted.of(block).values
 
 
 def split_ess(chains: Chains, block: np.ndarray) -> np.ndarray:

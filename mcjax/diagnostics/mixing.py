@@ -15,7 +15,7 @@ from mcjax.diagnostics.blocks import (
     standardise,
 )
 from mcjax.diagnostics.chains import Chains, variance
-from mcjax.diagnostics.ranks import RankNormaliser
+from mcjax.diagnostics.ranks import RankNormaliser, Sorted
 from mcjax.errors import ArgumentError
 
 
@@ -90,12 +90,11 @@ def nested_ratio(chains: Chains, num_superchains: int) -> np.ndarray:
 
 
 def _bulk_or_folded(ratio: Callable[[Chains], np.ndarray], draws: np.ndarray) -> Any:
-    normaliser = RankNormaliser(draws)
+    normalise = RankNormaliser(draws)
 
     def statistic(block: np.ndarray) -> np.ndarray:
-        chains = split_chains(block)
-        bulk, ordered = normaliser.bulk(chains)
-        folded = normaliser.folded(chains, ordered)
+        ordered = Sorted.of(split_chains(block))
+        bulk, folded = normalise(ordered), normalise(ordered.folded())
         # Two values, equally frequent, fold to a constant; the bulk then speaks alone.
         return np.fmax(ratio(Chains.of(bulk)), ratio(Chains.of(folded)))
 

@@ -2,74 +2,84 @@
 
 import math
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
 from mcjax.diagnostics.blocks import split_chains
 
-# Past the steep tail, one exact quantile serves a run of ranks, to about 1e-10.
+# Past the steep tail, one exact quantile serves a run of ranks, to about 1e-9.
 EXACT_TAIL = 1024
-RUN = 16
+RUN = 32
+
+
+class Sorted(NamedTuple):
+    """The draws of a block in order, `(quantity, count)`, and their flat places in the block."""
+
+    values: np.ndarray
+    places: np.ndarray
+
+    @classmethod
+    def of(cls, block: np.ndarray) -> "Sorted":
+        """Sort each quantity, by radix on its draws rounded to 32 bits.
+
+        NumPy sorts 16-bit integers by radix. Two such passes are several times as fast as
+        argsort, and do not depend on the processor's vector instructions as np.sort does.
+        """
+        rows = block.reshape(len(block), -1)
+        low, high = rows.min(1, keepdims=True), rows.max(1, keepdims=True)
+        keys = ((rows - low) * ((2**32 - 1) / (high - low))).astype(np.uint32)
+        places = _stable_order(keys.astype(np.uint16))
+        places = places.take(_stable_order((keys >> 16).astype(np.uint16).take(places)))
+        result = cls(rows.take(places), places)
+        # Draws with one key may be out of order; a merge sort mends that in about one pass.
+        return result.merged() if (result.values[:, 1:] < result.values[:, :-1]).any() else result
+
+    def merged(self) -> "Sorted":
+        """Put in order values that consist of a few ordered runs."""
+        order = _stable_order(self.values)
+        return Sorted(self.values.take(order), self.places.take(order))
+
+    def folded(self) -> "Sorted":
+        """The distances from the median, which show a difference in scale, in order."""
+        count = self.values.shape[1]
+        half = count // 2
+        median = self.values[:, (count - 1) // 2] / 2 + self.values[:, half] / 2
+        values, places = (np.hstack([x[:, :half][:, ::-1], x[:, half:]]) for x in self)
+        values -= median[:, None]
+        return Sorted(np.abs(values, out=values), places).merged()
 
 
 class RankNormaliser:
     """Normal scores for the split chains of draws of one shape, with ties averaged."""
 
     def __init__(self, draws: np.ndarray) -> None:
-        count = math.prod(split_chains(np.empty((0, *draws.shape[:2]))).shape[1:])
-        self._table = _score_table(count)
-        self._untied = self._table[::2].copy()
+        self._shape = split_chains(np.empty((0, *draws.shape[:2]))).shape[1:]
+        self._table = _score_table(math.prod(self._shape))
 
-    def bulk(self, chains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The scores of a block of split chains, and its sorted draws `(quantity, count)`."""
-        order, ordered = _sort(chains.reshape(len(chains), -1))
-        return self._scores(order, ordered).reshape(chains.shape), ordered
-
-    def folded(self, chains: np.ndarray, ordered: np.ndarray) -> np.ndarray:
-        """The scores of the distances from the median, which show a difference in scale."""
-        count = ordered.shape[1]
-        median = ordered[:, (count - 1) // 2] / 2 + ordered[:, count // 2] / 2
-        distances = chains - median[:, None, None]
-        return self.bulk(np.abs(distances, out=distances))[0]
-
-    def _scores(self, order: np.ndarray, ordered: np.ndarray) -> np.ndarray:
-        count = ordered.shape[1]
-        scores = np.empty(ordered.size)
-        scores[order] = self._untied
-        repeats = np.zeros(ordered.shape, bool)
-        np.equal(ordered[:, 1:], ordered[:, :-1], out=repeats[:, 1:])
-        tied = np.flatnonzero(repeats)
-        if tied.size:
-            breaks = np.flatnonzero(tied[1:] != tied[:-1] + 1)
-            first = tied[np.append(0, breaks + 1)] - 1
-            extra = tied[np.append(breaks, -1)] - first
-            shared = self._table[2 * (first - first // count * count) + extra]
-            scores[order.take(first)] = shared
-            scores[order.take(tied)] = np.repeat(shared, extra)
-        return scores
+    def __call__(self, ordered: Sorted) -> np.ndarray:
+        """The scores of sorted split chains, as a block with each in the place of its draw."""
+        values, places = ordered
+        num_quantities, count = values.shape
+        # Equal draws form a group. The edges of a group add up to twice its mean rank, less one.
+        is_edge = np.ones(values.size + 1, bool)
+        np.not_equal(values.ravel()[1:], values.ravel()[:-1], out=is_edge[1:-1])
+        is_edge[::count] = True
+        edges = np.flatnonzero(is_edge)
+        indices = edges[:-1] + edges[1:] - 1
+        if num_quantities > 1:
+            indices -= indices // (2 * count) * (2 * count)
+        is_edge[0] = False
+        scores = np.empty(values.size)
+        scores[places.ravel()] = self._table.take(indices).take(is_edge[:-1].cumsum())
+        return scores.reshape(num_quantities, *self._shape)
 
 
-def _sort(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The flat indices that sort each row, and the sorted rows.
-
-    Sorting integers that carry the index in their low bits is several times as fast as argsort.
-    """
-    mask = (1 << rows.size.bit_length()) - 1
-    bits = rows.view(np.int64)
-    keys = bits >> 63
-    keys &= np.iinfo(np.int64).max
-    keys ^= bits  # These integers are in the same order as the floats.
-    keys &= ~mask
-    keys |= np.arange(rows.size).reshape(rows.shape)
-    keys.sort()
-    keys &= mask
-    ordered = rows.take(keys)
-    # Draws that differ only in their low bits may be out of order. A stable sort mends that
-    # in about one pass.
-    for row in np.flatnonzero((ordered[:, 1:] < ordered[:, :-1]).any(1)):
-        mended = ordered[row].argsort(kind="stable")
-        keys[row], ordered[row] = keys[row, mended], ordered[row, mended]
-    return keys, ordered
+def _stable_order(rows: np.ndarray) -> np.ndarray:
+    """The flat indices that sort each row."""
+    order = rows.argsort(kind="stable")
+    order[1:] += np.arange(1, len(rows))[:, None] * rows.shape[1]
+    return order
 
 
 def _score_table(count: int) -> np.ndarray:
