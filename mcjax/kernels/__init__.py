@@ -2,6 +2,35 @@
 
 from mcjax.kernels.accept import accept
 from mcjax.kernels.base import Kernel, State, Tuning
+from mcjax.kernels.enumeration import enumeration
+from mcjax.kernels.gibbs import gibbs
 from mcjax.kernels.hmc import hmc
+from mcjax.kernels.mala import mala
+from mcjax.kernels.metropolis_hastings import metropolis_hastings
+from mcjax.kernels.noise import NoiseShape
+from mcjax.kernels.nuts import nuts
+from mcjax.kernels.overrelaxation import adler_overrelaxation, ordered_overrelaxation
+from mcjax.kernels.random_walk import random_walk
+from mcjax.kernels.sitewise import sitewise
+from mcjax.kernels.slice_sampler import slice_sampler
+from mcjax.kernels.tempered import tempered
 
-__all__ = ["Kernel", "State", "Tuning", "accept", "hmc"]
+__all__ = [
+    "Kernel",
+    "NoiseShape",
+    "State",
+    "Tuning",
+    "accept",
+    "adler_overrelaxation",
+    "enumeration",
+    "gibbs",
+    "hmc",
+    "mala",
+    "metropolis_hastings",
+    "nuts",
+    "ordered_overrelaxation",
+    "random_walk",
+    "sitewise",
+    "slice_sampler",
+    "tempered",
+]

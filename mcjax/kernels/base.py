@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mcjax.errors import ArgumentError
 from mcjax.kernels import metric
 from mcjax.kernels.noise import Noise, NoiseShape, draw_noise
 from mcjax.target.density import Density
@@ -68,11 +69,16 @@ class Kernel(ABC):
     # True if a transition of step size zero, from a state whose log-density is -inf, does
     # what `start` does. The engine then needs no second program to evaluate the starts.
     _starts_itself: bool = False
+    # True if a function of the user's describes the target a second time, as an exact
+    # conditional does. The kernel is then wrong for any other density, such as a heated one.
+    _restates_target: bool = False
 
     def init(self, logdensity: Callable[[Any], Any], position: Any) -> State:
         """The state of a chain at `position`."""
-        position = jax.tree.map(jnp.asarray, position)
+        marked = self._read_position(position, None)
+        position = jax.tree.map(lambda x: jnp.asarray(float(x) if type(x) is int else x), marked)
         density = Density(logdensity, Layout.of(position))
+        self._check_types(density.layout)
         return self.start(density, density.layout.flatten(position))._replace(position=position)
 
     def step(
@@ -114,6 +120,16 @@ class Kernel(ABC):
         if self.fits_metric:
             return Tuning(np.ones((), layout.dtype), metric.identity(layout.size, layout.dtype))
         return Tuning(np.ones((), layout.dtype), metric.Diagonal(np.ones((), layout.dtype)))
+
+    def _check_types(self, layout: Layout) -> None:
+        """Refuse integer leaves that this kernel would round."""
+        for leaf in layout.leaves:
+            if leaf.is_discrete and not self.moves_integers:
+                raise ArgumentError(
+                    f"{leaf.name} holds integers ({leaf.dtype}), which {type(self).__name__} "
+                    "cannot move. Make it a float if it is continuous; if it is discrete, give "
+                    "it a Gibbs block with kernels.enumeration or kernels.metropolis_hastings."
+                )
 
     def _read_position(self, position: Any, data: Any) -> Any:
         """`init`, with the Python ints that this kernel moves as integers made NumPy integers.

@@ -1,0 +1,175 @@
+"""A NUTS trajectory as a state machine that grows by one gradient at a time.
+
+Leaves are numbered in the order they are made, from 0 for the start. Subtrees then merge as
+the digits of a binary counter carry: leaf n completes one merge for each trailing one of n,
+and when n is all ones the last of them joins the new half of the trajectory to the old.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mcjax.kernels.base import Info, State, Tuning
+from mcjax.kernels.leapfrog import DIVERGENCE_THRESHOLD, Phase, leapfrog, left_support
+from mcjax.kernels.noise import Noise
+from mcjax.kernels.stream import uniform_at
+from mcjax.target.density import Density
+
+
+class Point(NamedTuple):
+    """An end of the trajectory."""
+
+    state: State
+    momentum: Array
+
+
+class Pick(NamedTuple):
+    """A leaf drawn from a set of leaves, and the log of the set's total weight."""
+
+    state: State
+    energy: Array
+    log_weight: Array
+
+
+class Span(NamedTuple):
+    """What the U-turn test needs of a subtree: its end momenta, and the sum of them all."""
+
+    first: Array
+    last: Array
+    total: Array
+
+
+class Tree(NamedTuple):
+    """A trajectory so far.
+
+    Attributes:
+        tip: the end that is growing, in the `direction` of time, +1 or -1.
+        tail: the other end.
+        chosen: the draw from the doublings that are complete.
+        candidate: the draw from the doubling under way.
+        seed: of the stream of uniforms that makes every choice.
+        steps: the gradients taken, which is also the number of the newest leaf.
+        acceptance: the sum, over leaves, of their Metropolis probability against the start.
+    """
+
+    tip: Point
+    tail: Point
+    direction: Array
+    chosen: Pick
+    candidate: Pick
+    start_energy: Array
+    seed: Array
+    steps: Array
+    acceptance: Array
+
+
+class Outcome(NamedTuple):
+    """Whether a tick ended the trajectory, and the statistics of the draw if it did."""
+
+    done: Array
+    info: Info
+
+
+def plant(state: State, noise: Noise) -> Tree:
+    """A trajectory of one leaf. The momentum is symmetric, so it may as well grow forward."""
+    point, zero = Point(state, noise.normal), jnp.zeros_like(state.logdensity)
+    energy = (noise.normal**2).sum() / 2 - state.logdensity
+    pick = Pick(state, energy, zero)
+    return Tree(point, point, zero + 1, pick, pick, energy, noise.uniform, jnp.int32(0), zero)
+
+
+def empty_stack(state: State, max_depth: int) -> Array:
+    """Room for the `Span` of each subtree that awaits its sibling: row k for 2**(k + 1) leaves."""
+    return jnp.zeros((max_depth, 3, *state.position.shape), state.position.dtype)
+
+
+def tick(density: Density, tree: Tree, stack: Array, tuning: Tuning) -> tuple[Tree, Array, Outcome]:
+    """Add one leaf. A stack needs no clearing between trajectories."""
+    before = Phase.at(*tree.tip, tuning.metric)
+    after = leapfrog(density, before, tree.direction * tuning.step_size, tuning.metric)
+    n = tree.steps + 1
+    opens, closes = n & (n - 1) == 0, n & (n + 1) == 0
+    within, between, turn_round = uniform_at(tree.seed, 3 * n + np.arange(3, dtype=np.int32))
+
+    energy = after.kinetic_energy - after.state.logdensity
+    log_weight = tree.start_energy - energy
+    broken = ~((log_weight > -DIVERGENCE_THRESHOLD) & jnp.isfinite(energy))
+    total = jnp.where(opens, log_weight, jnp.logaddexp(tree.candidate.log_weight, log_weight))
+    is_taken = opens | (within < jnp.exp(log_weight - total))
+    candidate = select(is_taken, Pick(after.state, energy, total), tree.candidate)
+    candidate = candidate._replace(log_weight=total)
+
+    merges = lax.population_count(n ^ (n + 1)) - 1
+    span, merged, turned = _merge(before.momentum, after.momentum, stack, merges)
+
+    # A new half that turned within itself is dropped, as it could not have grown the old one.
+    # Otherwise it is favoured over the old half, which moves the draw further (Betancourt 2017).
+    joins = closes & (merged == merges) & ~broken
+    is_taken = joins & (between < jnp.exp(total - tree.chosen.log_weight))
+    total = jnp.where(joins, jnp.logaddexp(tree.chosen.log_weight, total), tree.chosen.log_weight)
+    chosen = select(is_taken, candidate, tree.chosen)._replace(log_weight=total)
+
+    flips = closes & (turn_round < 0.5)
+    newest = Point(after.state, after.momentum)
+    tip, tail = select(flips, (tree.tail, newest), (newest, tree.tail))
+    span = select(flips, Span(span.last, span.first, span.total), span)
+    stack = _store(stack, merges - 1, jnp.stack(span))
+
+    acceptance = tree.acceptance + jnp.where(broken, 0, jnp.exp(jnp.minimum(log_weight, 0)))
+    is_full = n == 2 ** len(stack) - 1
+    outside = left_support(before, after)
+    info = {
+        "acceptance_rate": acceptance / n.astype(acceptance.dtype),
+        "diverging": broken & ~outside,
+        "outside": outside,
+        "nonfinite": outside & ~(after.state.logdensity < jnp.inf),
+        "energy": chosen.energy,
+        "n_steps": n,
+        "tree_depth": 32 - lax.clz(n),
+        "reached_max_treedepth": is_full & ~turned & ~broken,
+        "step_size": jnp.asarray(tuning.step_size),
+    }
+    done = broken | turned | is_full | ~jnp.isfinite(tree.start_energy)
+    direction = jnp.where(flips, -tree.direction, tree.direction)
+    tree = Tree(
+        tip, tail, direction, chosen, candidate, tree.start_energy, tree.seed, n, acceptance
+    )
+    return tree, stack, Outcome(done, info)
+
+
+def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
+    """`jnp.where` over pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def _merge(previous: Array, newest: Array, stack: Array, merges: Array) -> tuple[Span, Array, Any]:
+    """Merge the newest leaf upward until one turns: the span, the merges made, and if one did."""
+
+    def with_sibling(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        first, total, merged, _ = carry
+        left = Span(*stack.at[merged - 1].get(mode="promise_in_bounds"))
+        whole = left.total + total
+        # The last two tests catch a turn that falls between the halves.
+        turned = (
+            _turns(Span(left.first, newest, whole))
+            | _turns(Span(left.first, first, left.total + first))
+            | _turns(Span(left.last, newest, left.last + total))
+        )
+        return left.first, whole, merged + 1, turned
+
+    pair = Span(previous, newest, previous + newest)
+    carry = pair.first, pair.total, jnp.int32(1), (merges > 0) & _turns(pair)
+    carry = lax.while_loop(lambda x: (x[2] < merges) & ~x[3], with_sibling, carry)
+    first, total, merged, turned = carry
+    return Span(first, newest, total), merged, turned
+
+
+def _store(stack: Array, row: Array, span: Array) -> Array:
+    return stack.at[row].set(span, mode="drop", wrap_negative_indices=False)
+
+
+def _turns(span: Span) -> Array:
+    return ((span.first * span.total).sum() <= 0) | ((span.last * span.total).sum() <= 0)
