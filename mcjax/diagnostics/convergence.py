@@ -23,26 +23,31 @@ class Convergence(NamedTuple):
 def measure(draws: Any, num_superchains: int | None = None) -> Convergence:
     """Diagnose draws `(chain, draw, ...)`; nested R-hat only if given `num_superchains`."""
     draws = as_draws(draws)
-    num_chains, num_draws = draws.shape[:2]
-    if num_superchains is not None:
-        num_superchains = as_num_superchains(num_superchains, num_chains)
-    normalise = RankNormaliser(draws)
+    diagnose = BlockDiagnoser(draws, num_superchains)
+    return Convergence(*map_quantities(lambda block: diagnose(block)[0], draws))
 
-    def statistics(block: np.ndarray) -> np.ndarray:
+
+class BlockDiagnoser:
+    """Measures the convergence of the blocks of one array of draws."""
+
+    def __init__(self, draws: np.ndarray, num_superchains: int | None) -> None:
+        if num_superchains is not None:
+            num_superchains = as_num_superchains(num_superchains, len(draws))
+        self._num_superchains = num_superchains
+        self._normalise = RankNormaliser(draws)
+
+    def __call__(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A row for each field of `Convergence` that is not None, and the sorted draws."""
+        num_draws = block.shape[2]
         ordered = Sorted.of(split_chains(block))
-        bulk = Chains.of(normalise(ordered))
+        bulk = Chains.of(self._normalise(ordered))
         bulk_ess = split_ess(bulk, block)
-        folded = Chains.of(normalise(ordered.folded()))
+        both = (bulk, Chains.of(self._normalise(ordered.folded())))
         values = ordered.values
         if values.size < block.size:  # Quantiles count the middle draws that splitting drops.
             values = np.sort(np.hstack([values, block[..., num_draws // 2]]), kind="stable")
-        rows = [
-            bulk_ess,
-            tail_ess(block, values),
-            np.fmax(split_ratio(bulk, num_draws), split_ratio(folded, num_draws)),
-        ]
-        if num_superchains is not None:
-            rows.append(np.fmax(*(nested_ratio(x, num_superchains) for x in (bulk, folded))))
-        return np.array(rows)
-
-    return Convergence(*map_quantities(statistics, draws))
+        rows = [bulk_ess, tail_ess(block, values)]
+        rows.append(np.fmax(*(split_ratio(chains, num_draws) for chains in both)))
+        if self._num_superchains:
+            rows.append(np.fmax(*(nested_ratio(chains, self._num_superchains) for chains in both)))
+        return np.array(rows), values
