@@ -12,14 +12,14 @@ from mcjax.errors import ArgumentError
 from mcjax.kernels import metric
 from mcjax.kernels.accept import accept
 from mcjax.kernels.base import Info, Kernel, State, Tuning
-from mcjax.kernels.leapfrog import DIVERGENCE_THRESHOLD, Phase, leapfrog
+from mcjax.kernels.leapfrog import DIVERGENCE_THRESHOLD, Phase, leapfrog, left_support
 from mcjax.kernels.noise import Noise, NoiseShape
 from mcjax.target.density import Density
 from mcjax.target.layout import Layout
 
 DEFAULT_ACCEPTANCE = 0.8
 UNTUNED_STEP_SIZE, UNTUNED_NUM_STEPS = 0.1, 10
-SCHEDULE_SIZE = 256
+SCHEDULE_SIZE = 1024
 
 
 class Schedule(NamedTuple):
@@ -67,8 +67,11 @@ class HMC(Kernel):
         kinetic_drop = first.kinetic_energy - last.kinetic_energy
         energy_error = state.logdensity - last.state.logdensity - kinetic_drop
         moved, info = accept(noise.uniform[0], state, last.state, kinetic_drop)
+        outside = left_support(first, last)
         return moved, info | {
-            "diverging": ~(energy_error < DIVERGENCE_THRESHOLD),
+            "diverging": ~(energy_error < DIVERGENCE_THRESHOLD) & ~outside,
+            "outside": outside,
+            "nonfinite": info["nonfinite"] & outside,
             "energy": first.kinetic_energy - state.logdensity,
             "n_steps": num_steps,
             "step_size": jnp.asarray(step_size),

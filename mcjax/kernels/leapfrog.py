@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from mcjax.kernels.base import State
@@ -33,6 +34,14 @@ def leapfrog(density: Density, phase: Phase, step_size: Array, metric: Metric) -
     """One step of the reversible, volume-preserving, second-order integrator."""
     momentum = phase.momentum + step_size / 2 * phase.force
     position = phase.state.position + step_size * metric.push(momentum)
-    state = State(position, *jax.value_and_grad(density)(position))
+    logdensity, gradient = jax.value_and_grad(density)(position)
+    # Any force that depends on the position alone keeps the step exact, so coast over NaNs.
+    state = State(position, logdensity, jnp.where(jnp.isnan(gradient), 0, gradient))
     force = metric.pull(state.gradient)
     return Phase(state, momentum + step_size / 2 * force, force)
+
+
+def left_support(first: Phase, last: Phase) -> Array:
+    """Whether a trajectory walked into a region of no density, rather than blowing up."""
+    is_calm = last.kinetic_energy - first.kinetic_energy < DIVERGENCE_THRESHOLD
+    return is_calm & ~jnp.isfinite(last.state.logdensity)

@@ -33,9 +33,9 @@ class Noise(NamedTuple):
         key: a JAX key, for a need that has no fixed size; None unless asked for.
     """
 
-    normal: Array
-    uniform: Array
-    shared: Array
+    normal: Any
+    uniform: Any
+    shared: Any
     key: Any = None
 
 

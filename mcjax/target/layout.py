@@ -69,10 +69,14 @@ class Layout:
         return self.leaves[-1].stop if self.leaves else 0
 
     @property
+    def sizes(self) -> list[int]:
+        """How many coordinates of the flat vector each leaf takes."""
+        return [leaf.stop - leaf.start for leaf in self.leaves]
+
+    @property
     def discrete(self) -> np.ndarray:
         """Which coordinates of the flat vector hold integers."""
-        sizes = [leaf.stop - leaf.start for leaf in self.leaves]
-        return np.repeat([leaf.is_discrete for leaf in self.leaves], sizes)
+        return np.repeat([leaf.is_discrete for leaf in self.leaves], self.sizes)
 
     def names(self) -> list[str]:
         """A name for each coordinate of the flat vector."""

@@ -1,0 +1,191 @@
+"""Fit a metric to pooled positions and gradients.
+
+The fit is the S that solves S cov(gradient) S = cov(position), which is exact for a Gaussian
+from about `size` points, even before the chains converge. Without gradients it is
+cov(position). Everything here is float64, whatever the sampler's dtype.
+
+A diagonal fit comes first. Directions that it leaves too wide or too narrow are then found
+on some chains and measured on the others, so a direction that is only noise gets no stretch.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from mcjax.kernels.metric import BLOCK_RANK, MAX_BLOCKS, Dense, Diagonal, LowRank, Metric
+
+MAX_DENSE_POINTS, MAX_LOW_RANK_POINTS = 4096, 192
+# A low-rank direction must change a scale by this factor to pay for itself.
+MIN_STRETCH = 1.35
+# Keeps a covariance of too few points invertible. It is relative to the mean variance.
+RIDGE = 1e-9
+
+
+def fit_metric(current: Metric, position: Any, gradient: Any, slack: float) -> Metric:
+    """A metric of the same form as `current`, from `(draw, chain, size)` arrays.
+
+    A scale never exceeds `slack` times the spread of the positions, which is what bounds it
+    where the gradient is constant. A coordinate that has not moved keeps its scale.
+    """
+    x = _centred(position)
+    g = None if gradient is None else _centred(gradient)
+    spread = _rms(x)
+    with np.errstate(all="ignore"):
+        scale = spread if g is None else np.fmin(np.sqrt(spread / _rms(g)), slack * spread)
+    limit = np.finfo(dtype := _dtype(current)).max ** 0.4
+    moved = (spread > 0) & np.isfinite(scale) & (scale > 0)
+    scale = np.clip(np.where(moved, scale, marginal_scale(current)), 1 / limit, limit)
+    if isinstance(current, Diagonal):
+        return Diagonal(scale.astype(dtype))
+
+    x, g = x / scale, None if g is None else g * scale
+    directions, stretch = _correction(x, g, slack, isinstance(current, Dense))
+    if isinstance(current, Dense):
+        factor = np.eye(len(scale)) + directions.T * (stretch - 1) @ directions
+        return Dense((scale[:, None] * factor).astype(dtype))
+    return _low_rank(scale, directions, stretch, dtype)
+
+
+def whiten(metric: Metric, position: Any) -> np.ndarray:
+    """A^-1 position, along the last axis."""
+    position = np.asarray(position, float)
+    if isinstance(metric, Dense):
+        scale = marginal_scale(metric)
+        return position / scale @ np.linalg.pinv(metric.factor / scale[:, None]).T
+    return _stretched(metric, position / metric.scale, -1)
+
+
+def pull(metric: Metric, gradient: Any) -> np.ndarray:
+    """A^T gradient, along the last axis."""
+    gradient = np.asarray(gradient, float)
+    if isinstance(metric, Dense):
+        return gradient @ metric.factor
+    return _stretched(metric, gradient * metric.scale, 1)
+
+
+def marginal_scale(metric: Metric) -> np.ndarray:
+    """The scale of each coordinate."""
+    if isinstance(metric, Dense):
+        return np.linalg.norm(metric.factor.astype(float), axis=1)
+    return np.asarray(metric.scale, float)
+
+
+def widest_spread(metric: Metric, position: Any) -> float:
+    """The standard deviation of `(draw, chain, size)` positions along their widest whitened axis.
+
+    The axis is found on some chains and measured on the others, as the largest eigenvalue of
+    a sample covariance is mostly noise in high dimension.
+    """
+    finding, measuring = _split(whiten(metric, _centred(position)), MAX_DENSE_POINTS // 2)
+    axis = finding[np.argmax((finding**2).sum(1))]
+    for _ in range(12):
+        axis = axis / max(np.abs(axis).max(), 1e-300)
+        axis = finding @ axis @ finding
+    axis = axis / max(np.abs(axis).max(), 1e-300)
+    axis = axis / max(np.linalg.norm(axis), 1e-300)
+    widest_coordinate = np.argmax(_rms(finding))
+    return float(max(_rms(measuring @ axis[:, None])[0], _rms(measuring)[widest_coordinate]))
+
+
+def _correction(x: Any, g: Any, slack: float, dense: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Orthonormal rows, and the factor by which the scale along each should change."""
+    size = x.shape[-1]
+    limit = MAX_DENSE_POINTS if dense else MAX_LOW_RANK_POINTS
+    x_finding, x_measuring = _split(x, limit)
+    if size == 1 or len(x_measuring) < 4:
+        return np.zeros((0, size)), np.zeros(0)
+    if g is None:
+        directions = _principal_axes(x_finding)
+        stretch = _rms(x_measuring @ directions.T)
+    else:
+        g_finding, g_measuring = _split(g, limit)
+        directions = _matching_axes(x_finding, g_finding)
+        spread = _rms(x_measuring @ directions.T)
+        with np.errstate(all="ignore"):
+            stretch = np.fmin(np.sqrt(spread / _rms(g_measuring @ directions.T)), slack * spread)
+    return directions, np.where(stretch > 1e-12, stretch, 1.0)
+
+
+def _principal_axes(x: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of the rows' span, by the smaller of the two Gram matrices."""
+    if len(x) >= x.shape[1]:
+        return np.linalg.eigh(x.T @ x)[1].T
+    values, vectors = np.linalg.eigh(x @ x.T)
+    kept = values > 1e-10 * values[-1]
+    return vectors[:, kept].T @ x / np.sqrt(values[kept])[:, None]
+
+
+def _matching_axes(x: np.ndarray, g: np.ndarray) -> np.ndarray:
+    """The eigenvectors of the S that solves S cov(g) S = cov(x), within the points' span."""
+    basis = _principal_axes(np.concatenate([x, g]))
+    if len(basis) == 0:
+        return basis
+    x_cov, g_cov = (_covariance(points @ basis.T) for points in (x, g))
+    values, vectors = np.linalg.eigh(g_cov)
+    root = vectors * np.sqrt(np.maximum(values, RIDGE * values.mean()))
+    inverse_root = root / (root**2).sum(0)
+    values, vectors = np.linalg.eigh(root.T @ x_cov @ root)
+    half = inverse_root @ vectors * np.maximum(values, 0) ** 0.25
+    return np.linalg.eigh(half @ half.T)[1].T @ basis
+
+
+def _covariance(points: np.ndarray) -> np.ndarray:
+    size = points.shape[1]
+    matrix = points.T @ points / len(points)
+    # Too few points leave directions unseen. A wider ridge leaves those near the diagonal fit.
+    ridge = RIDGE if len(points) > size else 1e-4
+    return matrix + (ridge * np.trace(matrix) / size + 1e-100) * np.eye(size)
+
+
+def _low_rank(scale: Any, directions: Any, stretch: Any, dtype: Any) -> LowRank:
+    capacity = MAX_BLOCKS * BLOCK_RANK
+    gain = np.abs(np.log(stretch))
+    kept = np.argsort(-gain)[: min(capacity, int((gain > np.log(MIN_STRETCH)).sum()))]
+    padded, stretches = np.zeros((capacity, len(scale)), dtype), np.ones(capacity, dtype)
+    padded[: len(kept)], stretches[: len(kept)] = directions[kept], stretch[kept]
+    return LowRank(
+        scale.astype(dtype),
+        padded.reshape(MAX_BLOCKS, BLOCK_RANK, -1),
+        stretches.reshape(MAX_BLOCKS, BLOCK_RANK),
+        np.int32(-(-len(kept) // BLOCK_RANK)),
+    )
+
+
+def _stretched(metric: Metric, vectors: np.ndarray, power: int) -> np.ndarray:
+    if not isinstance(metric, LowRank):
+        return vectors
+    directions = metric.directions[: metric.num_blocks].reshape(-1, len(metric.scale))
+    excess = metric.stretch[: metric.num_blocks].ravel().astype(float) ** power - 1
+    return vectors + vectors @ directions.T * excess @ directions
+
+
+def _split(values: np.ndarray, limit: int) -> tuple[np.ndarray, np.ndarray]:
+    """Two thirds of the points and the other third, by chain if there are enough chains."""
+    num_draws, num_chains, size = values.shape
+    if num_chains >= 3:
+        third = np.arange(num_chains) % 3 == 2
+        parts = values[:, ~third], values[:, third]
+    else:
+        parts = values[num_draws // 3 :], values[: max(num_draws // 3, 1)]
+    finding, measuring = (part.swapaxes(0, 1).reshape(-1, size) for part in parts)
+    return _at_most(finding, limit), _at_most(measuring, MAX_DENSE_POINTS)
+
+
+def _at_most(points: np.ndarray, limit: int) -> np.ndarray:
+    count = len(points)
+    return points if count <= limit else points[np.arange(limit) * count // limit]
+
+
+def _centred(values: Any) -> np.ndarray:
+    values = np.asarray(values, float)
+    values = values - values[0, 0]  # so that a constant becomes exactly zero
+    return values - values.mean((0, 1))
+
+
+def _rms(values: np.ndarray) -> np.ndarray:
+    points = values.reshape(-1, values.shape[-1]) if values.size else np.zeros((1, 0))
+    return np.sqrt(np.einsum("ij,ij->j", points, points) / len(points))
+
+
+def _dtype(metric: Metric) -> Any:
+    return metric[0].dtype

@@ -1,0 +1,90 @@
+"""The tuner of HMC, which also sets how long trajectories are and how fine their steps."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mcjax.adaptation.ladder import Ladder, step_level
+from mcjax.adaptation.preconditioner import widest_spread
+from mcjax.adaptation.record import Record
+from mcjax.adaptation.tuner import Tuner, first_guess, tuner_for
+from mcjax.kernels.base import State, Tuning
+from mcjax.kernels.hmc import HMC, SCHEDULE_SIZE, Schedule
+from mcjax.target.layout import Layout
+
+# A quarter of a period takes a Gaussian to an independent point.
+TIME_PER_SPREAD = np.pi / 2
+# Trajectory times vary by this share either way, and steps down by this share.
+TIME_JITTER, STEP_JITTER = 0.5, 0.25
+SEARCH_STEPS, MAX_STEPS, MAX_FINE_STEPS = 5, 512, 8192
+# Trajectories are shortened until no more than this share ends outside the support.
+MAX_OUTSIDE = 0.3
+
+_TIMES = 1 + TIME_JITTER * (2 * ((np.arange(SCHEDULE_SIZE) * 0.7548776662 + 0.5) % 1) - 1)
+_STEPS = 1 - STEP_JITTER * (np.arange(SCHEDULE_SIZE) * 0.5698402910 % 1)
+
+
+@dataclass
+class TrajectoryTuner(Tuner):
+    """Sizes trajectories for the slowest direction.
+
+    Attributes:
+        spread: the widest whitened standard deviation.
+        reach: the share of the full trajectory time that the walls of the support allow.
+    """
+
+    spread: float = 1.0
+    reach: float = 1.0
+    ladder: Ladder = field(default_factory=Ladder)
+
+    @property
+    def tuning(self) -> Tuning:
+        tuning = super().tuning
+        if self.shared:
+            length = self._time / float(tuning.step_size[0])
+        else:
+            length = SEARCH_STEPS if self.step_size else 2 * SEARCH_STEPS
+        scale = np.ones(SCHEDULE_SIZE)
+        if self.step_size is not None:
+            counts = self.ladder.counts() if self.shared else [SCHEDULE_SIZE]
+            scale = _STEPS * np.repeat(0.5 ** np.arange(len(counts)), counts)
+        num_steps = np.clip(np.rint(min(length, MAX_STEPS) * _TIMES / scale), 1, MAX_FINE_STEPS)
+        schedule = Schedule(num_steps.astype(np.int32), scale.astype(tuning.step_size.dtype))
+        return tuning._replace(extra=schedule)
+
+    @property
+    def wary(self) -> bool:
+        return bool(self.ladder.failed[0] > 0.002 * self.ladder.tried[0] + 1)
+
+    @property
+    def _time(self) -> float:
+        return TIME_PER_SPREAD * self.spread * self.reach
+
+    def adjust(self, record: Record, pool: np.ndarray) -> None:
+        if not self.shared:
+            return super().adjust(record, pool)
+        # A smaller step does not help a trajectory that leaves the support; a shorter one does.
+        info = record.info
+        inside = ~info["outside"]
+        self.reach = min(self.reach * np.exp(MAX_OUTSIDE - info["outside"][:, pool].mean()), 1.0)
+        if self.step_size is not None:
+            level = step_level(info["step_size"] / self.step_size.value)
+            self.ladder.observe(level[inside & pool], info["acceptance_rate"][inside & pool])
+            coarsest = np.where(inside & (level == 0), info["acceptance_rate"], np.nan)
+            self.step_size.adjust(coarsest, pool)
+            self.step_size.value = np.minimum(self.step_size.value, max(self._time, 1e-18))
+
+    def refit(self, window: Record, pool: np.ndarray) -> float:
+        change = super().refit(window, pool)
+        self.spread = widest_spread(self.current.metric, window.position[:, pool])
+        if self.fits_metric:
+            # A fitted metric makes every direction at least this wide, given time to mix.
+            self.spread = max(self.spread, 1.0)
+        self.ladder.fade(0.5 / change)
+        return change
+
+
+@tuner_for.register
+def _(kernel: HMC, layout: Layout, state: State) -> Tuner:
+    kind = TrajectoryTuner if kernel.num_steps is None else Tuner
+    return kind(*first_guess(kernel, layout, state))

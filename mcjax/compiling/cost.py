@@ -1,0 +1,73 @@
+"""Estimate what a function costs from its trace, so that no plan has to read a clock."""
+
+import math
+from typing import Any, NamedTuple
+
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+# Rough costs for each element, against an addition's.
+_TRANSCENDENTAL = {"exp", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "pow"}
+_SPECIAL = {"lgamma", "digamma", "erf", "erfc", "erf_inv", "igamma", "igammac"}
+_FACTORISATIONS = {"cholesky", "triangular_solve", "lu", "qr", "eigh", "svd"}
+_UNKNOWN_TRIP_COUNT = 20
+
+
+class Cost(NamedTuple):
+    """What one evaluation takes.
+
+    Attributes:
+        work: in additions, of which a core does a few in a nanosecond.
+        largest: the size of the largest array that it makes.
+        shared: the size of the largest matrix that it multiplies by.
+    """
+
+    work: float
+    largest: int
+    shared: int
+
+
+def estimate_cost(jaxpr: Any, varying: list[bool]) -> Cost:
+    """The cost of the part of `jaxpr` that depends on the inputs marked `varying`."""
+    live = {variable for variable, flag in zip(jaxpr.invars, varying, strict=True) if flag}
+    work, largest, shared = 0.0, 1, 0
+    for equation in jaxpr.eqns:
+        if not any(v in live for v in equation.invars if not isinstance(v, Literal)):
+            continue
+        live.update(equation.outvars)
+        name = equation.primitive.name
+        size = max(map(_size, equation.outvars), default=0)
+        largest = max(largest, size)
+        repeats = _UNKNOWN_TRIP_COUNT if name == "while" else equation.params.get("length", 1)
+        inner = [estimate_cost(x, [True] * len(x.invars)) for x in _inner_jaxprs(equation)]
+        if inner:
+            work += repeats * sum(cost.work for cost in inner)
+            largest = max(largest, *(cost.largest for cost in inner))
+            shared = max(shared, *(cost.shared for cost in inner))
+        elif name == "dot_general":
+            (contracted, _), _ = equation.params["dimension_numbers"]
+            work += size * math.prod(equation.invars[0].aval.shape[i] for i in contracted) / 4
+            shared = max(shared, *map(_size, equation.invars))
+        elif name in _FACTORISATIONS:
+            work += size**1.5
+        else:
+            work += size * (30 if name in _SPECIAL else 8 if name in _TRANSCENDENTAL else 1)
+    return Cost(work, largest, shared)
+
+
+def unused_inputs(jaxpr: Any) -> list[bool]:
+    """Which inputs of `jaxpr` its outputs certainly do not depend on."""
+    needed = {v for v in jaxpr.outvars if not isinstance(v, Literal)}
+    for equation in reversed(jaxpr.eqns):
+        if needed.intersection(equation.outvars):
+            needed.update(v for v in equation.invars if not isinstance(v, Literal))
+    return [variable not in needed for variable in jaxpr.invars]
+
+
+def _size(variable: Any) -> int:
+    return math.prod(getattr(variable.aval, "shape", ()))
+
+
+def _inner_jaxprs(equation: Any) -> list[Any]:
+    values = [x for v in equation.params.values() for x in (v if isinstance(v, tuple) else (v,))]
+    found = [value for value in values if isinstance(value, Jaxpr | ClosedJaxpr)]
+    return [value.jaxpr if isinstance(value, ClosedJaxpr) else value for value in found]

@@ -1,0 +1,88 @@
+"""The one compiled program: up to `capacity` transitions of a tile of chains."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mcjax.adaptation.record import Record
+from mcjax.compiling.data import Data
+from mcjax.engine.noise import NoiseSource
+from mcjax.kernels.base import Info, Kernel, State, Tuning
+from mcjax.kernels.noise import Noise
+from mcjax.target.model import Model
+
+# Shared noise has no chain axis, so a loop whose length depends on it stays a plain loop.
+NOISE_AXES: Any = Noise(normal=0, uniform=0, shared=None, key=0)
+
+
+def map_tuning(per_chain: Callable[[Any], Any], shared: Callable[[Any], Any], tuning: Any) -> Any:
+    """Map over a tuning. Step sizes, of inner kernels too, have a chain axis; the rest do not."""
+
+    def visit(node: Any) -> Any:
+        if not isinstance(node, Tuning):
+            return shared(node)
+        metric, extra = map_tuning(per_chain, shared, (node.metric, node.extra))
+        return Tuning(per_chain(node.step_size), metric, extra)
+
+    return jax.tree.map(visit, tuning, is_leaf=lambda node: isinstance(node, Tuning))
+
+
+class Chunk:
+    """The function to compile, and the reader of what it returns.
+
+    Its length is traced, so one program serves warm-up's short chunks and sampling's long ones.
+    """
+
+    def __init__(self, model: Model, kernel: Kernel, source: NoiseSource) -> None:
+        self._model, self._kernel, self._source = model, kernel, source
+        self._statistics: dict[str, tuple[tuple[int, ...], Any]] = {}
+
+    def __call__(
+        self, data: Data, state: State, tuning: Tuning, noise: Noise, length: Array
+    ) -> tuple[State, Any]:
+        density = self._model.density(data)
+
+        def transition(noise: Noise, state: State, tuning: Tuning) -> tuple[State, Any]:
+            state, info = self._kernel.transition(noise, density, state, tuning)
+            return state, self._row(state, info)
+
+        tuning_axes = map_tuning(lambda _: 0, lambda _: None, tuning)
+        # Under `jit` the shapes of a row come from the same trace as the loop's body.
+        step = jax.jit(jax.vmap(transition, (NOISE_AXES, 0, tuning_axes)), inline=True)
+
+        def advance(index: Array, carry: tuple[State, Any]) -> tuple[State, Any]:
+            state, row = step(self._source.read(noise, index), carry[0], tuning)
+            index = index.astype(np.uint32)
+            return state, jax.tree.map(
+                lambda rows, new: lax.dynamic_update_index_in_dim(rows, new, index, 0),
+                carry[1],
+                row,
+            )
+
+        row = step.eval_shape(self._source.read(noise, np.uint32(0)), state, tuning)[1]
+        rows = jax.tree.map(lambda x: lax.full((self._source.capacity, *x.shape), 0, x.dtype), row)
+        return lax.fori_loop(np.uint32(0), length, advance, (state, rows))
+
+    def record(self, rows: Any, length: int, num_chains: int) -> Record:
+        """The first `length` rows of the first `num_chains` chains, on the host."""
+        position, gradient, packed = jax.tree.map(
+            lambda x: np.asarray(x)[:length, :num_chains], rows
+        )
+        info, start = {}, 0
+        for name, (shape, dtype) in self._statistics.items():
+            stop = start + math.prod(shape)
+            info[name] = packed[..., start:stop].reshape(length, num_chains, *shape).astype(dtype)
+            start = stop
+        return Record(position, info.pop("lp"), gradient, info)
+
+    def _row(self, state: State, info: Info) -> Any:
+        # Each array that the loop writes is a kernel to compile, so statistics travel as one.
+        named = {name: jnp.asarray(x) for name, x in (info | {"lp": state.logdensity}).items()}
+        self._statistics = {name: (x.shape, x.dtype) for name, x in named.items()}
+        packed = jnp.concatenate([x.astype(state.position.dtype).ravel() for x in named.values()])
+        return state.position, state.gradient, packed

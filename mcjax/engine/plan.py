@@ -1,0 +1,96 @@
+"""Lay the chains out for the hardware.
+
+A plan follows from the model's trace and the machine, never from a clock or from the number
+of threads at work, so the same call gives the same draws.
+"""
+
+import math
+import os
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcjax.engine.settings import Goal, Settings
+from mcjax.target.model import Model
+
+# A tile's few largest arrays should fit in a core's own cache together.
+TILE_BYTES = 2**17
+MIN_TILE, MAX_TILE = 4, 128
+# A chunk's positions: few enough to stay in cache on a CPU, and to leave a device in one go.
+CPU_CHUNK_BYTES, ACCELERATOR_CHUNK_BYTES = 2**19, 2**26
+MAX_CHUNK_DRAWS = 256
+# More chains find more modes, but each must pay for its own warm-up.
+MIN_CHAINS, MIN_COSTLY_CHAINS, COSTLY_WORK = 16, 8, 200_000
+# A default chain is long enough for R-hat to judge it: this many effective draws.
+ESS_PER_CHAIN = 200
+ACCELERATOR_CHAINS, ACCELERATOR_BYTES = 2048, 2**28
+# Above this many chains, only that many warm up, and each then fans out into a superchain.
+MAX_PILOTS, MIN_SUPERCHAIN = 128, 4
+# So do fewer chains, if they are too short for any R-hat but the nested one.
+MIN_NESTED_CHAINS = 64
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a run is laid out.
+
+    Attributes:
+        num_pilots: the chains that warm up. If they are not all, the rest descend from them.
+        tile: the chains in one call of the compiled chunk.
+        capacity: the most transitions in one call.
+        wide: the accelerator's plan: one tile, with its noise made on the device.
+    """
+
+    num_chains: int
+    num_pilots: int
+    tile: int
+    capacity: int
+    wide: bool
+
+    @property
+    def num_superchains(self) -> int | None:
+        return self.num_pilots if self.num_pilots < self.num_chains else None
+
+    def ancestors(self) -> np.ndarray:
+        """Each chain's pilot: equal runs of consecutive chains, and then any left over."""
+        size, left_over = divmod(self.num_chains, self.num_pilots)
+        return np.concatenate([np.arange(self.num_pilots).repeat(size), np.arange(left_over)])
+
+
+def make_plan(model: Model, settings: Settings, goal: Goal, wide: bool, fan_out: bool) -> Plan:
+    itemsize, size = model.layout.dtype.itemsize, model.layout.size
+    chain_bytes = itemsize * max(model.cost.largest, size)
+    if wide:
+        fitting = _power_of_two(ACCELERATOR_BYTES / chain_bytes, MIN_CHAINS, ACCELERATOR_CHAINS)
+        num_chains = tile = settings.num_chains or fitting
+    else:
+        # A matrix shared by all chains is read once a tile, which favours wider tiles.
+        sharing = min(model.cost.shared * itemsize / chain_bytes, 32)
+        widest = _power_of_two(max(TILE_BYTES / chain_bytes, sharing), MIN_TILE, MAX_TILE)
+        num_tiles = _power_of_two(os.cpu_count() or 1, 2, 8)
+        num_chains = settings.num_chains or _default_chains(model, goal, widest, num_tiles)
+        num_tiles = max(math.ceil(num_chains / widest), min(num_tiles, num_chains // 2), 1)
+        tile = math.ceil(num_chains / num_tiles)
+    chunk_bytes = ACCELERATOR_CHUNK_BYTES if wide else CPU_CHUNK_BYTES
+    capacity = _power_of_two(chunk_bytes / (tile * size * itemsize), 4, MAX_CHUNK_DRAWS)
+    num_pilots = _num_pilots(num_chains, goal) if fan_out else num_chains
+    return Plan(num_chains, num_pilots, tile, capacity, wide)
+
+
+def _default_chains(model: Model, goal: Goal, widest: int, num_tiles: int) -> int:
+    fewest = MIN_COSTLY_CHAINS if model.cost.work > COSTLY_WORK else MIN_CHAINS
+    fewest = max(fewest, MIN_TILE * num_tiles)
+    most = min(max(widest * num_tiles, fewest), MAX_PILOTS)
+    return _power_of_two((goal.target_ess or 0) / ESS_PER_CHAIN, fewest, most)
+
+
+def _num_pilots(num_chains: int, goal: Goal) -> int:
+    is_short = goal.num_draws is not None and goal.num_draws < ESS_PER_CHAIN
+    if num_chains < (MIN_NESTED_CHAINS if is_short else MAX_PILOTS + 1):
+        return num_chains
+    most = min(MAX_PILOTS, num_chains // MIN_SUPERCHAIN)
+    return min(range(most, most // 2, -1), key=lambda count: num_chains % count)
+
+
+def _power_of_two(value: float, lowest: int, highest: int) -> int:
+    return min(max(2 ** math.floor(math.log2(max(value, 1))), lowest), highest)

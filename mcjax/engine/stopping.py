@@ -1,0 +1,45 @@
+"""How far to sample before looking again, and when to give up."""
+
+import math
+
+from mcjax.engine.plan import Plan
+
+# The first look comes when R-hat has something to go on.
+MIN_DRAWS, MIN_ENSEMBLE_DRAWS, ENSEMBLE = 128, 16, 256
+# Aim a little past the estimated need, since falling just short costs another diagnosis.
+MARGIN, MIN_GROWTH, MAX_GROWTH = 1.06, 1.1, 8.0
+# A run may spend this much for each effective draw asked of it.
+MAX_TRANSITIONS_PER_ESS, MAX_EVALUATIONS_PER_ESS = 5000, 100_000
+# Short chains misjudge their need, so each chain spends this much before a run gives up.
+PATIENT_TRANSITIONS, PATIENT_EVALUATIONS = 4000, 200_000
+MIN_BUDGET_ESS = 1000
+
+
+def first_look(target_ess: float, plan: Plan) -> int:
+    """Draws per chain before the first diagnosis."""
+    fewest = MIN_ENSEMBLE_DRAWS if plan.num_chains >= ENSEMBLE else MIN_DRAWS
+    return max(fewest, min(math.ceil(target_ess / plan.num_chains), 2 * fewest))
+
+
+def next_look(num_draws: int, shortfall: float) -> int:
+    """Draws per chain at the next diagnosis, given the last one's `shortfall`."""
+    growth = max(shortfall * MARGIN, MIN_GROWTH)
+    if growth > MAX_GROWTH:
+        # Stop well short, so that the last leap starts from a sound estimate.
+        growth = min(max(growth / 4, 2), MAX_GROWTH)
+    return 2 * math.ceil(num_draws * growth / 2)
+
+
+def is_hopeless(
+    target_ess: float, shortfall: float, transitions: int, evaluations: int, num_chains: int
+) -> bool:
+    """Whether reaching the target would overrun the budget. Counts are over all chains."""
+    was_patient = (
+        transitions >= PATIENT_TRANSITIONS * min(num_chains, ENSEMBLE)
+        or evaluations >= PATIENT_EVALUATIONS * min(num_chains, ENSEMBLE)
+    ) and transitions >= MIN_DRAWS * num_chains
+    budget = max(target_ess, MIN_BUDGET_ESS)
+    return was_patient and (
+        transitions * shortfall > MAX_TRANSITIONS_PER_ESS * budget
+        or evaluations * shortfall > MAX_EVALUATIONS_PER_ESS * budget
+    )

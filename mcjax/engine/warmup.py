@@ -1,0 +1,220 @@
+"""Warm-up: windows of short chunks, for as long as the target needs.
+
+search   Each chain finds the bulk of the mass with its own step size. Chains left in a
+         region of negligible mass restart from the others.
+refine   One step size for all. Windows double until the chains mix and the metric holds.
+polish   The metric is frozen, and the rest of the tuning settles under it.
+fan out  Pilots are copied into superchains, which run until they forget where they began.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mcjax.adaptation import health
+from mcjax.adaptation.record import Record
+from mcjax.adaptation.tuner import Tuner
+from mcjax.engine.runner import Chains, Runner, take_tuning
+from mcjax.kernels.base import Tuning
+from mcjax.kernels.metric import MAX_DENSE_SIZE
+from mcjax.verdict.naming import listed
+
+STAGES = ("search", "refine", "polish", "fan out", "done")
+# Where each stage ends at the latest, as a share of a given `num_warmup`.
+SHARES = {"search": 0.4, "refine": 0.75, "polish": 0.85, "fan out": 1.0}
+# The same when warm-up chooses its own length, in transitions and in evaluations per chain.
+MAX_TRANSITIONS, MAX_GRADIENT_FREE_TRANSITIONS, MAX_EVALUATIONS = 3000, 30_000, 300_000
+# A gradient-free transition moves less, so its windows are this many times longer.
+GRADIENT_FREE_FACTOR = 5
+# Pooled draws that refining should see, as a share of those expected in sampling.
+CALM_SHARE, WARY_SHARE, MIN_WARY_DRAWS = 0.02, 0.25, 4000
+# A metric holds when a refit changes no scale by more than this factor.
+SEARCH_HOLDS, REFINE_HOLDS = 3.0, 1.6
+# A lagging chain restarts if it would need this many more windows to catch up.
+PATIENCE = 20
+WINDOW_VALUES, WINDOW_DRAWS = 2**22, 256
+
+
+@dataclass
+class Warmup:
+    """The whole state of warm-up between windows.
+
+    Attributes:
+        num_warmup: its length, if the user gave one.
+        expected_draws: about how many draws sampling will make, over all chains.
+        hurried: time is short, so each stage that is left gets one window.
+        length: of the next window.
+        pool: the chains that may enter pooled statistics.
+        strikes: for each chain, the windows in a row that it has lagged without hope.
+        evaluations: of the density, for each chain on average.
+        total_evaluations: the same over all chains.
+    """
+
+    chains: Chains
+    tuner: Tuner
+    num_warmup: int | None
+    expected_draws: float
+    pool: np.ndarray
+    strikes: np.ndarray
+    stage: str = "search"
+    hurried: bool = False
+    length: int = 0
+    stage_began: int = 0
+    evaluations: float = 0.0
+    total_evaluations: int = 0
+    restarted: list[int] = field(default_factory=list)
+
+    @classmethod
+    def begin(
+        cls, chains: Chains, tuner: Tuner, num_warmup: int | None, expected_draws: float
+    ) -> "Warmup":
+        count = len(chains)
+        return cls(
+            chains, tuner, num_warmup, expected_draws, np.ones(count, bool), np.zeros(count, int)
+        )
+
+    @property
+    def done(self) -> bool:
+        return self.stage == "done"
+
+    @property
+    def notes(self) -> list[str]:
+        if not self.restarted:
+            return []
+        chains = listed(sorted(set(self.restarted)))
+        return [f"Warm-up restarted chain {chains} from a region of negligible mass."]
+
+    def tuning(self, runner: Runner) -> Tuning:
+        """The present tuning of `self.chains`."""
+        if len(self.chains) == len(self.pool):
+            return self.tuner.tuning
+        return take_tuning(self.tuner.tuning, runner.plan.ancestors())
+
+    def run_window(self, runner: Runner, tick: Callable[[], None]) -> None:
+        """Run one window and decide what follows. `tick` is called after every chunk."""
+        room = self._room(runner)
+        if self.stage == "fan out":
+            finished = self._fan_out(runner, room, tick)
+        elif room < 2:
+            finished = True
+        else:
+            self.length = self.length or self._first_length(runner)
+            # A last window that would be short is joined to the one before it.
+            window = self._window(runner, room if room < 2 * self.length else self.length, tick)
+            stage = {"search": self._search, "refine": self._refine, "polish": self._polish}
+            finished = stage[self.stage](window)
+            if self.num_warmup is not None and self.stage != "search":
+                finished = False
+        if finished:
+            if self.stage == "search":
+                self.tuner.share(self.pool)
+            self.stage = STAGES[STAGES.index(self.stage) + 1]
+            self.stage_began, self.length = self.chains.iteration, 0
+
+    def _search(self, window: Record) -> bool:
+        shortfall = health.shortfall(window)
+        self.pool = shortfall == 0
+        arrived = health.has_arrived(window.chains(self.pool))
+        hopeless = ~self.pool & (PATIENCE * health.climb(window) < shortfall)
+        self.strikes = np.where(hopeless & arrived, self.strikes + 1, 0)
+        change = self.tuner.refit(window, self.pool)
+        self._restart(self.strikes >= 2)
+        self.length = math.ceil(1.2 * self.length)
+        return arrived and bool(self.pool.all()) and change < SEARCH_HOLDS
+
+    def _refine(self, window: Record) -> bool:
+        self.pool = health.shortfall(window) == 0
+        self.strikes = np.where(self.pool, 0, self.strikes + 1)
+        mixing = health.is_mixing(window)
+        wanted = CALM_SHARE * self.expected_draws
+        if self.tuner.wary:
+            wanted = max(WARY_SHARE * self.expected_draws, MIN_WARY_DRAWS)
+        change = self.tuner.refit(window, self.pool)
+        self._restart(self.strikes >= 2)
+        seen = (self.chains.iteration - self.stage_began) * len(self.chains)
+        if mixing and change < REFINE_HOLDS and seen >= wanted:
+            return True
+        self.length *= 2
+        return False
+
+    def _polish(self, window: Record) -> bool:
+        self.length *= 2
+        spent = self.chains.iteration - self.stage_began
+        return not self.tuner.wary or spent >= self.stage_began / 4
+
+    def _fan_out(self, runner: Runner, room: int, tick: Callable[[], None]) -> bool:
+        ancestors = runner.plan.ancestors()
+        if len(self.chains) < len(ancestors):
+            self.chains = self.chains.take(ancestors)
+        if room <= 0 or (self.num_warmup is None and runner.plan.num_superchains is None):
+            return True
+        spent = self.chains.iteration - self.stage_began
+        tuning = self.tuning(runner)
+        for _ in range(min(room, max(2, spent // 2)) // 2 or 1):
+            count = min(2, room)
+            self.chains, tiles = runner.stream(
+                self.chains, tuning, count, lambda _, __, record: record.evaluations
+            )
+            self._count(sum(map(sum, tiles)))
+            tick()
+        if self.num_warmup is not None or self.length:
+            return self.num_warmup is None
+        # One more window follows the first that shows no memory, to clear what it could not see.
+        state, equal = self.chains.state, len(ancestors) - len(ancestors) % len(self.pool)
+        values = np.column_stack([state.position, state.logdensity])[:equal].astype(float)
+        self.length = int(health.has_forgotten(values, len(self.pool)))
+        return False
+
+    def _window(self, runner: Runner, length: int, tick: Callable[[], None]) -> Record:
+        """Run `length` transitions while the tuner adjusts. Keep a bounded share of them."""
+        fitting = max(4, min(WINDOW_VALUES // self.chains.state.position.size, WINDOW_DRAWS))
+        stride, kept, done = math.ceil(length / fitting), [], 0
+        # Chunks are short enough for the tuner to react, and long enough to tell it something.
+        chunk = max(1, min(length // 8, 4 * self._unit(runner), fitting))
+        while done < length:
+            count = min(chunk, length - done)
+            self.chains, record = runner.advance(self.chains, self.tuner.tuning, count)
+            self.tuner.adjust(record, self.pool)
+            self._count(record.evaluations)
+            kept.append(record.draws(np.flatnonzero(np.arange(done, done + count) % stride == 0)))
+            done += count
+            tick()
+        return Record.join(kept, axis=0)
+
+    def _first_length(self, runner: Runner) -> int:
+        size = runner.model.layout.size
+        # A dense fit is exact for a Gaussian once the points outnumber the dimensions.
+        points = 2.5 * size if self.tuner.fits_metric and size <= MAX_DENSE_SIZE else 0
+        fewest = {"search": (4, 32), "refine": (16, 192), "polish": (8, 96)}[self.stage]
+        pooled = max(fewest[1], points if self.stage != "polish" else 0)
+        return self._unit(runner) * max(fewest[0], math.ceil(pooled / len(self.chains)))
+
+    def _unit(self, runner: Runner) -> int:
+        return 1 if runner.kernel.uses_gradient else GRADIENT_FREE_FACTOR
+
+    def _room(self, runner: Runner) -> int:
+        """The transitions that this stage may still take."""
+        share = SHARES[self.stage]
+        if self.num_warmup is not None:
+            return round(share * self.num_warmup) - self.chains.iteration
+        most = MAX_TRANSITIONS if runner.kernel.uses_gradient else MAX_GRADIENT_FREE_TRANSITIONS
+        cost = max(self.evaluations / max(self.chains.iteration, 1), 1)
+        affordable = (share * MAX_EVALUATIONS - self.evaluations) / cost
+        room = 0 if self.hurried else int(min(share * most - self.chains.iteration, affordable))
+        # Every stage gets its first window, however much the ones before it spent.
+        return max(room, 16) if self.chains.iteration == self.stage_began else room
+
+    def _restart(self, lost: np.ndarray) -> None:
+        if lost.any():
+            source = np.arange(len(lost))
+            source[lost] = np.resize(np.flatnonzero(self.pool), lost.sum())
+            self.chains = self.chains.take(source)
+            self.tuner.copy_chains(source)
+            self.strikes[lost] = 0
+            self.restarted += np.flatnonzero(lost).tolist()
+
+    def _count(self, evaluations: int) -> None:
+        self.total_evaluations += evaluations
+        self.evaluations += evaluations / len(self.chains)

@@ -1,0 +1,67 @@
+"""From flat, unconstrained positions to the scalars that a result holds."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax.compiling.cost import estimate_cost
+from mcjax.compiling.program import Program
+from mcjax.compiling.user_code import explained
+from mcjax.errors import ArgumentError
+from mcjax.target.layout import Layout
+
+# The function sees positions in batches of one shape, so that it compiles once. A batch holds
+# about this many values in its largest array.
+BATCH_VALUES, MAX_BATCH = 2**17, 1024
+
+
+class Recorder:
+    """Maps `(draw, chain, size)` positions to `(draw, chain, k)` values.
+
+    `track` is a function to record in place of the position, and `name` its name in errors.
+
+    Attributes:
+        layout: how the k values make up the user's position, or the output of `track`.
+    """
+
+    def __init__(self, layout: Layout, track: Callable[[Any], Any] | None, name: str) -> None:
+        self._position_layout, self._program = layout, None
+        if track is None:
+            self.layout = Layout.of(layout.unflatten(np.zeros(layout.size, layout.dtype)))
+            return
+
+        def evaluate(flat: Any) -> Any:
+            with explained(name):
+                return jax.tree.map(jnp.asarray, track(layout.unflatten(flat)))
+
+        one = Program(evaluate, jax.ShapeDtypeStruct((layout.size,), layout.dtype))
+        self.layout = Layout.of(
+            jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), one.output_shapes)
+        )
+        if self.layout.size == 0 or any(leaf.dtype.kind == "c" for leaf in self.layout.leaves):
+            raise ArgumentError(f"{name} must return real numbers: an array or a pytree of them.")
+        if self.layout.discrete.any():
+            self.layout = dataclasses.replace(self.layout, dtype=jnp.result_type(float))
+        largest = max(estimate_cost(one.trace.jaxpr, [True]).largest, layout.size)
+        self._batch = min(max(BATCH_VALUES // largest, 1), MAX_BATCH)
+        batch = jax.ShapeDtypeStruct((self._batch, layout.size), layout.dtype)
+        self._program = Program(jax.vmap(lambda x: self.layout.flatten(evaluate(x))), batch)
+
+    def __call__(self, positions: np.ndarray) -> np.ndarray:
+        if self._program is not None:
+            return self._tracked(self._program, positions)
+        if not any(leaf.constraint for leaf in self._position_layout.leaves):
+            return positions
+        with np.errstate(all="ignore"):  # the verdict reports draws that overflow
+            return self.layout.flatten(self._position_layout.unflatten(positions))
+
+    def _tracked(self, program: Program, positions: np.ndarray) -> np.ndarray:
+        flat = positions.reshape(-1, positions.shape[-1])
+        padded = np.concatenate([flat, flat[-1:].repeat(-len(flat) % self._batch, axis=0)])
+        batches = padded.reshape(-1, self._batch, flat.shape[1])
+        values = np.concatenate([program(batch) for batch in batches])
+        return values[: len(flat)].reshape(*positions.shape[:2], -1)

@@ -1,0 +1,1 @@
+"""From what a run saw to whether it can be trusted, and if not, why."""

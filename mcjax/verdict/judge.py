@@ -1,0 +1,35 @@
+"""Run every check."""
+
+from typing import NamedTuple
+
+from mcjax.diagnosis import Diagnosis
+from mcjax.verdict import mixing, motion, numbers, trajectories
+from mcjax.verdict.evidence import Evidence
+
+
+class Verdict(NamedTuple):
+    """A diagnosis, and about how many times as many draws it asks for; 0 if it asks for none."""
+
+    diagnosis: Diagnosis
+    shortfall: float
+
+
+def judge(evidence: Evidence, target_ess: float | None) -> Verdict:
+    """Problems come causes first, and then the symptoms that they may explain."""
+    findings = [
+        *numbers.check_finite(evidence),
+        *numbers.check_precision(evidence),
+        *trajectories.check_nonfinite(evidence),
+        *motion.check_frozen(evidence),
+        *motion.check_stuck(evidence),
+        *trajectories.check_divergences(evidence),
+        *mixing.check_agreement(evidence),
+        *numbers.check_tails(evidence),
+        *mixing.check_ess(evidence, target_ess),
+    ]
+    if not any(finding.problem.kind in ("modes", "wandering", "not_mixed") for finding in findings):
+        findings += mixing.check_logdensity(evidence)
+    problems = tuple(finding.problem for finding in findings)
+    notes = () if problems else tuple(trajectories.notes(evidence))
+    shortfall = max((finding.shortfall or 0.0 for finding in findings), default=0.0)
+    return Verdict(Diagnosis(problems, notes), shortfall)

@@ -1,0 +1,62 @@
+"""Did every parameter and every chain move?"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mcjax.diagnosis import Problem
+from mcjax.verdict.evidence import Evidence, Finding
+from mcjax.verdict.naming import listed
+
+# A chain is stuck if it never moved while the others moved this many times.
+EXPECTED_MOVES = 20
+# Among thousands of chains, a few rightly pause for long where the curvature is high.
+STUCK_SHARE = 0.005
+# A chain is stranded this many standard deviations of the log-density below the others.
+STRANDED = 15
+
+
+def check_frozen(evidence: Evidence) -> Iterator[Finding]:
+    """Read the position itself, so that a tracked constant is no failure."""
+    layout = evidence.layout
+    frozen = (evidence.first.position == evidence.last.position).all(0)
+    names = np.array(layout.names() if frozen.any() else [])
+    for index in np.flatnonzero(frozen & layout.discrete):  # integers may return by chance
+        recorded = names[index] in evidence.names
+        frozen[index] = (
+            recorded
+            and not np.ptp(evidence.values[..., evidence.names.index(names[index])], axis=1).any()
+        )
+    if frozen.any():
+        yield Finding(
+            Problem(
+                "frozen",
+                listed(names[frozen]),
+                "never moved, in any chain.",
+                "Make sure that the kernel updates it, and use a smaller step or leave the step "
+                "size to be tuned. If it is meant to be fixed, move it from init to data.",
+            )
+        )
+
+
+def check_stuck(evidence: Evidence) -> Iterator[Finding]:
+    if evidence.layout.discrete.all():
+        return
+    still = (evidence.first.position == evidence.last.position).all(1)
+    moves = evidence.tally.acceptance / evidence.num_chains
+    if still.all() or moves < EXPECTED_MOVES or still.mean() <= STUCK_SHARE:
+        still[:] = False
+    logdensity = evidence.stats["lp"]
+    low, middle, high = np.quantile(logdensity[:, -1], [0.16, 0.5, 0.84])
+    stranded = logdensity.max(1) < middle - STRANDED * max((high - low) / 2, 1.5)
+    # Fewer chains than this are compared one by one by R-hat, which names the cause better.
+    stranded &= evidence.num_chains > 64
+    if (still | stranded).any():
+        problem = Problem(
+            "stuck",
+            f"chain {listed(np.flatnonzero(still | stranded))}",
+            "stayed in one place, or far below the others in log-density, for the whole run.",
+            "Leave num_warmup and starts to the library, or start nearer the bulk of the mass. "
+            "If it recurs, the curvature is extreme there: reparameterise.",
+        )
+        yield Finding(problem, 2.0)

@@ -1,0 +1,13 @@
+"""Name parameters and chains in a message."""
+
+from collections.abc import Iterable
+from typing import Any
+
+MAX_LISTED = 5
+
+
+def listed(items: Iterable[Any]) -> str:
+    """ "a, b, c", or the first few "and 12 more"."""
+    names = [str(item) for item in items]
+    rest = len(names) - MAX_LISTED
+    return ", ".join(names[:MAX_LISTED]) + (f" and {rest} more" if rest > 0 else "")

@@ -1,0 +1,84 @@
+"""Did proposals fail in a way that hides part of the target?
+
+A failed proposal is rejected, so every kernel stays exact. But where proposals always fail,
+chains never go, and the draws miss that mass. Missing a share m moves a mean by a few m
+standard deviations, so what can be tolerated shrinks with the Monte Carlo error, 1 / sqrt(ESS).
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mcjax.diagnosis import Problem
+from mcjax.verdict.evidence import Evidence, Finding
+from mcjax.verdict.naming import listed
+
+# Tolerated failure rates, times sqrt(ESS). With no finer step to look past the frontier, the
+# rate can understate the mass behind it tenfold.
+BLIND_TOLERANCE, LADDER_TOLERANCE = 0.01, 0.1
+# Finer steps speak for a level once they are many enough to have met its trouble this often.
+ENCOUNTERS = 3.0
+
+
+def check_divergences(evidence: Evidence) -> Iterator[Finding]:
+    # Counts at each level and all finer ones.
+    tried, diverged = (x[::-1].cumsum()[::-1] for x in evidence.tally[:2])
+    has_ladder = tried[1] > 0
+    tolerance = (LADDER_TOLERANCE if has_ladder else BLIND_TOLERANCE) / evidence.smallest_ess**0.5
+    for level, finer in enumerate([*tried[1:], 0]):
+        rate = diverged[level] / max(tried[level], 1)
+        if rate <= tolerance:
+            return
+        if finer * rate < ENCOUNTERS:
+            break
+    problem = Problem(
+        "divergences",
+        _where(evidence, "diverging"),
+        f"{diverged[0]:,} of {tried[0]:,} trajectories diverged"
+        + (", and finer steps did not clear them." if has_ladder else ".")
+        + " The curvature there is too high for the step size, as in the neck of a funnel, so "
+        "the draws may miss that region.",
+        "Reparameterise (write a hierarchical effect as mean + scale * z, with z standard "
+        "normal), declare bounds in constraints=, or raise the kernel's target_acceptance.",
+    )
+    yield Finding(problem, ENCOUNTERS / (finer * rate) if finer else None)
+
+
+def check_nonfinite(evidence: Evidence) -> Iterator[Finding]:
+    tally = evidence.tally
+    if tally.nonfinite > tally.transitions * BLIND_TOLERANCE / evidence.smallest_ess**0.5:
+        yield Finding(
+            Problem(
+                "nan",
+                _where(evidence, "nonfinite"),
+                f"the log-density was NaN or +inf at {tally.nonfinite:,} of {tally.transitions:,} "
+                "proposals, so the draws leave out a region that may have mass.",
+                "If that region is outside the support, declare the bounds in constraints= or "
+                "return -inf there; otherwise mend the overflow or the invalid operation.",
+            )
+        )
+
+
+def notes(evidence: Evidence) -> Iterator[str]:
+    """What to say of failures that did no harm."""
+    tally = evidence.tally
+    if diverged := tally.diverged.sum():
+        yield (
+            f"{diverged:,} of {tally.transitions:,} trajectories diverged and were rejected. They "
+            "are too few to matter, or finer steps covered the same region."
+        )
+    if tally.outside > 0.01 * tally.transitions:
+        yield "Trajectories often left the support. Bounds declared in constraints= are faster."
+
+
+def _where(evidence: Evidence, statistic: str) -> str:
+    """The scalars whose values most set the failed transitions apart from the rest."""
+    failed = evidence.stats[statistic].reshape(*evidence.values.shape[:2], -1).any(2)
+    chains, draws = np.nonzero(failed[:, 1:])
+    if len(chains) < 3:
+        return f"chain {listed(np.flatnonzero(failed.any(1)))}" if failed.any() else "the chains"
+    before = evidence.values[chains[:500], draws[:500]]
+    usual = evidence.values[:64, :: max(1, failed.shape[1] // 16)].reshape(-1, before.shape[1])
+    rank = (usual < np.median(before, axis=0)).mean(0) + (usual == usual[0]).all(0) / 2
+    index = int(np.argmax(np.abs(rank - 0.5)))
+    return f"{evidence.names[index]} (near {np.median(before[:, index]):.3g})"
