@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcjax.diagnostics.bins import Binned
 from mcjax.diagnostics.blocks import as_draws, map_quantities, split_chains
 from mcjax.diagnostics.chains import Chains
-from mcjax.diagnostics.ess import split_ess, tail_ess
+from mcjax.diagnostics.ess import TAILS, indicator_ess, quantile_rank, split_ess, tail_ess
 from mcjax.diagnostics.mixing import as_num_superchains, nested_ratio, split_ratio
 from mcjax.diagnostics.ranks import RankNormaliser, Sorted
 
@@ -20,15 +21,22 @@ class Convergence(NamedTuple):
     nested_rhat: np.ndarray | None = None
 
 
-def measure(draws: Any, num_superchains: int | None = None) -> Convergence:
-    """Diagnose draws `(chain, draw, ...)`; nested R-hat only if given `num_superchains`."""
+def measure(
+    draws: Any, num_superchains: int | None = None, *, approximate: bool = False
+) -> Convergence:
+    """Diagnose draws `(chain, draw, ...)`; nested R-hat only if given `num_superchains`.
+
+    With `approximate`, ranks come from a fine histogram wherever the draws allow. That is much
+    quicker, leaves the tail ESS exact, and changes the rest by far less than their own noise.
+    """
     draws = as_draws(draws)
-    diagnose = BlockDiagnoser(draws, num_superchains)
-    return Convergence(*map_quantities(lambda block: diagnose(block)[0], draws))
+    diagnoser = BlockDiagnoser(draws, num_superchains)
+    statistics = diagnoser.by_binning if approximate else lambda x: diagnoser.by_sorting(x)[0]
+    return Convergence(*map_quantities(statistics, draws))
 
 
 class BlockDiagnoser:
-    """Measures the convergence of the blocks of one array of draws."""
+    """Gives, for the blocks of one array, a row for each field of `Convergence` that is wanted."""
 
     def __init__(self, draws: np.ndarray, num_superchains: int | None) -> None:
         if num_superchains is not None:
@@ -36,18 +44,39 @@ class BlockDiagnoser:
         self._num_superchains = num_superchains
         self._normalise = RankNormaliser(draws)
 
-    def __call__(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A row for each field of `Convergence` that is not None, and the sorted draws."""
-        num_draws = block.shape[2]
+    def by_sorting(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The exact rows, and the sorted draws."""
         ordered = Sorted.of(split_chains(block))
-        bulk = Chains.of(self._normalise(ordered))
-        bulk_ess = split_ess(bulk, block)
-        both = (bulk, Chains.of(self._normalise(ordered.folded())))
         values = ordered.values
         if values.size < block.size:  # Quantiles count the middle draws that splitting drops.
-            values = np.sort(np.hstack([values, block[..., num_draws // 2]]), kind="stable")
-        rows = [bulk_ess, tail_ess(block, values)]
-        rows.append(np.fmax(*(split_ratio(chains, num_draws) for chains in both)))
+            values = np.sort(np.hstack([values, block[..., block.shape[2] // 2]]), kind="stable")
+        bulk, folded = self._normalise(ordered), self._normalise(ordered.folded())
+        return self._rows(block, bulk, folded, tail_ess(block, values)), values
+
+    def by_binning(self, block: np.ndarray) -> np.ndarray:
+        """The rows from binned draws, or from sorted ones for quantities that bin badly."""
+        binned = Binned.of(block)
+        is_fine = binned.is_fine()
+        if not is_fine.all():
+            coarse, _ = self.by_sorting(block[~is_fine])
+            rows = np.empty((len(coarse), len(block)))
+            rows[:, ~is_fine] = coarse
+            if is_fine.any():
+                rows[:, is_fine] = self.by_binning(block[is_fine])
+            return rows
+        cuts = np.array([binned.order_statistic(block, quantile_rank(p, block)) for p in TAILS])
+        halves = Binned(split_chains(binned.bins), binned.counts)
+        if halves.bins.size < block.size:
+            halves = Binned.counted(halves.bins, binned.counts.shape[1])
+        bulk, folded = self._normalise.of_bins(halves), self._normalise.of_bins(halves.folded())
+        return self._rows(block, bulk, folded, np.fmin(*indicator_ess(block, cuts)))
+
+    def _rows(
+        self, block: np.ndarray, bulk: np.ndarray, folded: np.ndarray, tail: np.ndarray
+    ) -> np.ndarray:
+        both = (Chains.of(bulk), Chains.of(folded))
+        rows = [split_ess(both[0], block), tail]
+        rows.append(np.fmax(*(split_ratio(chains, block.shape[2]) for chains in both)))
         if self._num_superchains:
             rows.append(np.fmax(*(nested_ratio(chains, self._num_superchains) for chains in both)))
-        return np.array(rows), values
+        return np.array(rows)

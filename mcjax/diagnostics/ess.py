@@ -80,9 +80,18 @@ def mean_ess(block: np.ndarray) -> np.ndarray:
 
 def quantile_ess(block: np.ndarray, ordered: np.ndarray, probs: Sequence[float]) -> np.ndarray:
     """The ESS `(prob, quantity)` of lying at or below each quantile."""
-    cuts = ordered[:, [int(prob * (ordered.shape[1] - 1)) for prob in probs]].T
+    cuts = ordered[:, [quantile_rank(prob, block) for prob in probs]].T
     # Where ties put a quantile at the maximum, every draw is at or below it: cut just under it.
-    cuts = np.minimum(cuts, np.nextafter(ordered[:, -1], -np.inf))
+    return indicator_ess(block, np.minimum(cuts, np.nextafter(ordered[:, -1], -np.inf)))
+
+
+def quantile_rank(prob: float, block: np.ndarray) -> int:
+    """The index, in order, of the last draw that is at or below the quantile at `prob`."""
+    return int(prob * (block[0].size - 1))
+
+
+def indicator_ess(block: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+    """The ESS of lying at or below each of `cuts`, which has shape `(cut, quantity)`."""
     below = (block <= cuts[..., None, None]).reshape(-1, *block.shape[1:])
     return split_ess(Chains.of(split_chains(below).astype(float)), block).reshape(cuts.shape)
 

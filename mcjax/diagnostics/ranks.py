@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcjax.diagnostics.bins import Binned
 from mcjax.diagnostics.blocks import split_chains
 
 # Past the steep tail, one exact quantile serves a run of ranks, to about 1e-9.
@@ -73,6 +74,11 @@ class RankNormaliser:
         scores = np.empty(values.size)
         scores[places.ravel()] = self._table.take(indices).take(is_edge[:-1].cumsum())
         return scores.reshape(num_quantities, *self._shape)
+
+    def of_bins(self, binned: Binned) -> np.ndarray:
+        """The scores of binned split chains, as if the draws in each bin were equal."""
+        indices = 2 * binned.counts.cumsum(1) - binned.counts - 1
+        return self._table.take(indices, mode="clip").take(binned.bins)
 
 
 def _stable_order(rows: np.ndarray) -> np.ndarray:

@@ -121,10 +121,10 @@ def summarise(
             f"names has {len(names)} entries, but each draw in an array (chain, draw, ...) of "
             f"shape {draws.shape} has {draws[0, 0].size} scalars. Pass one name for each."
         )
-    diagnose = BlockDiagnoser(draws, num_superchains)
+    diagnoser = BlockDiagnoser(draws, num_superchains)
 
     def statistics(block: np.ndarray) -> np.ndarray:
-        (bulk, tail, *r_hats), ordered = diagnose(block)
+        (bulk, tail, *r_hats), ordered = diagnoser.by_sorting(block)
         (mean, mcse_mean), (sd, mcse_sd) = mean_and_error(block), sd_and_error(block)
         quantiles = [_quantile(ordered, prob) for prob in QUANTILES.values()]
         return np.array([mean, sd, *quantiles, mcse_mean, mcse_sd, bulk, tail, r_hats[-1]])

@@ -50,3 +50,23 @@ print(mcjax.diagnostics.summarise(numpy.arange(8000).reshape(4, -1), num_superch
 assert "scipy.special" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, timeout=120)
+
+
+@pytest.mark.parametrize("shape", [(4, 3), (8, 400), (8, 401), (4096, 1), (512, 50)])
+def test_binned_ranks_change_little(shape):
+    draws = ar1((*shape, 10), 0.5, rejections=0.2)
+    draws[:2, :, 1] += 1
+    draws[:2, :, 2] *= 2
+    draws[..., 3] **= 2
+    draws[..., 4] = 1 / draws[..., 4]
+    draws[..., 5] = draws[..., 5].round()
+    draws[..., 6] = 3
+    draws[0, 0, 7] = np.nan
+    draws[..., 8] *= 2.0**1021
+    draws[0, :, 9] = 0.1
+    exact, binned = measure(draws, 2), measure(draws, 2, approximate=True)
+    assert_allclose(binned.ess_tail, exact.ess_tail, rtol=1e-12, equal_nan=True)
+    assert_allclose(binned.ess_bulk, exact.ess_bulk, rtol=3e-3, equal_nan=True)
+    assert_allclose(binned[2:], exact[2:], atol=5e-4, equal_nan=True)
+    # A few draws are always sorted, and many are not.
+    assert (binned.nested_rhat[0] == exact.nested_rhat[0]) == (shape == (4, 3))
