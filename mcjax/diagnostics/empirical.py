@@ -53,7 +53,9 @@ class Empirical(NamedTuple):
     def spread_quantile(self, levels: np.ndarray) -> np.ndarray:
         """Quantiles once each value's mass is spread around it, so that there is a density."""
         if not self.is_discrete:
-            return np.interp(levels, (self.cdf[:-1] + self.cdf[1:]) / 2, self.values)
+            # Going by way of ranks keeps the slopes from overflowing for huge values.
+            ranks, middles = np.arange(len(self.values)), (self.cdf[:-1] + self.cdf[1:]) / 2
+            return np.interp(np.interp(levels, middles, ranks), ranks, self.values)
         index = np.searchsorted(self.cdf[1:-1], levels)
         return self.values[index] - 0.5 + (levels - self.cdf[index]) / np.diff(self.cdf)[index]
 

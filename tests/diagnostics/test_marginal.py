@@ -131,6 +131,13 @@ def test_constants_and_nans(value, count):
     assert_allclose([density @ np.diff(edges), d.ecdf(draws, value)], value / value)
 
 
+@pytest.mark.parametrize("scale", [2.0**-1000, 2.0**1018])
+def test_extreme_scales(rng, scale):
+    draws = mixture(rng, 5000)
+    assert_allclose(d.hpd(draws * scale, 0.5) / scale, d.hpd(draws, 0.5))
+    assert_allclose(d.mode(draws * scale) / scale, d.mode(draws))
+
+
 def test_a_draw_of_no_weight_is_ignored():
     assert_array_equal(d.quantile_interval([1, np.nan, 2], weights=[1, 0, 1]), [1, 2])
 
