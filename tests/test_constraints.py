@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 from mcjax import ArgumentError
 from mcjax import constraints as c
+from tests.checks import assert_mean
 
 inf = np.inf
 # A constraint, the shape of a value, and the entries that the user's density is taken against.
@@ -219,3 +220,15 @@ def test_long_bounds_are_copied_and_print_briefly():
     assert first.contains(np.full(1000, 0.5)).all()
     assert repr(first) != repr(c.greater_than(bound))
     assert len(repr(first)) < 80
+
+
+def test_the_documented_lkj_density_gives_its_known_correlations():
+    size, eta, scale = 3, 2.0, 0.8
+    free = np.random.default_rng(0).normal(0, scale, (20, 2000, 3))
+    factors = c.cholesky_correlation.constrain(free)
+    powers = size - np.arange(1, size) + 2 * eta - 3
+    logdensity = np.log(factors.diagonal(axis1=-2, axis2=-1)[..., 1:]) @ powers
+    log_proposal = -((free / scale) ** 2).sum(-1) / 2
+    weights = np.exp(logdensity + c.cholesky_correlation.log_jacobian(free) - log_proposal)
+    squares = (factors @ factors.mT)[..., *np.tril_indices(size, -1)] ** 2
+    assert_mean((weights[..., None] * (squares - 1 / (2 * eta + size - 1))).mean(1), 0)
