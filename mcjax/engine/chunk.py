@@ -9,11 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mcjax.adaptation import blocks, temperatures, trees, walks  # noqa: F401  (register tuners)
 from mcjax.adaptation.record import Record
 from mcjax.compiling.data import Data
 from mcjax.engine.noise import NoiseSource
+from mcjax.engine.ticks import run_ticks, split_rows
 from mcjax.kernels.base import Info, Kernel, State, Tuning
 from mcjax.kernels.noise import Noise
+from mcjax.kernels.nuts import NUTS
 from mcjax.target.model import Model
 
 # Shared noise has no chain axis, so a loop whose length depends on it stays a plain loop.
@@ -46,6 +49,9 @@ class Chunk:
         self, data: Data, state: State, tuning: Tuning, noise: Noise, length: Array
     ) -> tuple[State, Any]:
         density = self._model.density(data)
+        if isinstance(self._kernel, NUTS):
+            parts = self._kernel, density, self._source, self._row
+            return run_ticks(*parts, state, tuning, noise, length)
 
         def transition(noise: Noise, state: State, tuning: Tuning) -> tuple[State, Any]:
             state, info = self._kernel.transition(noise, density, state, tuning)
@@ -70,6 +76,8 @@ class Chunk:
 
     def record(self, rows: Any, length: int, num_chains: int) -> Record:
         """The first `length` rows of the first `num_chains` chains, on the host."""
+        if isinstance(self._kernel, NUTS):
+            rows = split_rows(rows, self._model.layout.size)
         position, gradient, packed = jax.tree.map(
             lambda x: np.asarray(x)[:length, :num_chains], rows
         )

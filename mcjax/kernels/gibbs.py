@@ -61,7 +61,7 @@ class Gibbs(Kernel):
             info |= {"acceptance_rate": jnp.stack(rates).sum()} if rates else {}
         for prefix, kernel, own_info in zip(self.labels, self.kernels, infos, strict=True):
             if not isinstance(kernel, Exact):
-                info |= {prefixed(prefix, name): value for name, value in own_info.items()}
+                info |= {_prefixed(prefix, name): value for name, value in own_info.items()}
         return state, info
 
     def noise_shape(self, layout: Layout) -> NoiseShape:
@@ -115,7 +115,13 @@ class Gibbs(Kernel):
         return jax.tree.unflatten(tree, leaves)
 
 
-def prefixed(prefix: str, name: str) -> str:
+def info_of_block(info: Info, prefix: str) -> Info:
+    """The statistics that one block's kernel reported, under their own names."""
+    names = (name.removeprefix(f"{prefix}.").removeprefix(f"_{prefix}.") for name in info)
+    return {name: info[key] for name in names if (key := _prefixed(prefix, name)) in info}
+
+
+def _prefixed(prefix: str, name: str) -> str:
     """What a block's statistic is called. One that is only for the tuner keeps its underscore."""
     return f"_{prefix}.{name}" if name.startswith("_") else f"{prefix}.{name}"
 

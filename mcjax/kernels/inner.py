@@ -18,6 +18,7 @@ _POOLED = {
     "acceptance_rate": jnp.mean,
     "n_steps": lambda counts: counts.sum(dtype=counts.dtype),
     "diverging": jnp.any,
+    "outside": jnp.any,
     "nonfinite": jnp.any,
     "inconsistent": jnp.any,
 }

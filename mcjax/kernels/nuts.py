@@ -10,7 +10,7 @@ from jax import lax
 from mcjax.arguments import as_count
 from mcjax.errors import ArgumentError
 from mcjax.kernels.base import Info, Kernel, State, Tuning
-from mcjax.kernels.hmc import DEFAULT_ACCEPTANCE, UNTUNED_STEP_SIZE
+from mcjax.kernels.hmc import DEFAULT_ACCEPTANCE, UNTUNED_STEP_SIZE, Schedule
 from mcjax.kernels.noise import Noise, NoiseShape
 from mcjax.kernels.nuts_tree import Outcome, empty_stack, plant, tick
 from mcjax.kernels.settings import mass_tuning, read_step_size
@@ -38,10 +38,10 @@ class NUTS(Kernel):
     def transition(
         self, noise: Noise, density: Density, state: State, tuning: Tuning
     ) -> tuple[State, Info]:
-        tree, stack = plant(state, noise), empty_stack(state, self.max_depth)
+        tree, stack = plant(state, noise, tuning), empty_stack(state, self.max_depth)
 
         def grow(carry: tuple[Any, Any, Outcome]) -> tuple[Any, Any, Outcome]:
-            return tick(density, carry[0], carry[1], tuning)
+            return tick(density, carry[0], carry[1], tuning.metric)
 
         shapes = jax.eval_shape(grow, (tree, stack, None))[2]
         unfinished = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
@@ -49,11 +49,12 @@ class NUTS(Kernel):
         return tree.chosen.state, outcome.info
 
     def noise_shape(self, layout: Layout) -> NoiseShape:
-        return NoiseShape(normal=layout.size, uniform=SEED_SIZE)
+        return NoiseShape(normal=layout.size, uniform=SEED_SIZE, shared=1)
 
     def initial_tuning(self, layout: Layout) -> Tuning:
         step_size = self.step_size or UNTUNED_STEP_SIZE
-        return mass_tuning(step_size, self.mass_matrix, self.fits_metric, layout)
+        tuning = mass_tuning(step_size, self.mass_matrix, self.fits_metric, layout)
+        return tuning._replace(extra=Schedule.constant(2**self.max_depth - 1, layout.dtype))
 
 
 def nuts(

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from mcjax.kernels.base import Info, State, Tuning
 from mcjax.kernels.leapfrog import DIVERGENCE_THRESHOLD, Phase, leapfrog, left_support
+from mcjax.kernels.metric import Metric
 from mcjax.kernels.noise import Noise
 from mcjax.kernels.stream import uniform_at
 from mcjax.target.density import Density
@@ -46,8 +47,10 @@ class Tree(NamedTuple):
     """A trajectory so far.
 
     Attributes:
-        tip: the end that is growing, in the `direction` of time, +1 or -1.
+        tip: the end that is growing.
         tail: the other end.
+        step_size: negative while the tip grows backward in time.
+        max_steps: one less than a power of two.
         chosen: the draw from the doublings that are complete.
         candidate: the draw from the doubling under way.
         seed: of the stream of uniforms that makes every choice.
@@ -57,7 +60,8 @@ class Tree(NamedTuple):
 
     tip: Point
     tail: Point
-    direction: Array
+    step_size: Array
+    max_steps: Array
     chosen: Pick
     candidate: Pick
     start_energy: Array
@@ -73,12 +77,14 @@ class Outcome(NamedTuple):
     info: Info
 
 
-def plant(state: State, noise: Noise) -> Tree:
+def plant(state: State, noise: Noise, tuning: Tuning) -> Tree:
     """A trajectory of one leaf. The momentum is symmetric, so it may as well grow forward."""
     point, zero = Point(state, noise.normal), jnp.zeros_like(state.logdensity)
     energy = (noise.normal**2).sum() / 2 - state.logdensity
     pick = Pick(state, energy, zero)
-    return Tree(point, point, zero + 1, pick, pick, energy, noise.uniform, jnp.int32(0), zero)
+    max_steps, step_scale = tuning.extra.pick(noise.shared[0])
+    settings = jnp.asarray(tuning.step_size * step_scale), max_steps
+    return Tree(point, point, *settings, pick, pick, energy, noise.uniform, jnp.int32(0), zero)
 
 
 def empty_stack(state: State, max_depth: int) -> Array:
@@ -86,10 +92,10 @@ def empty_stack(state: State, max_depth: int) -> Array:
     return jnp.zeros((max_depth, 3, *state.position.shape), state.position.dtype)
 
 
-def tick(density: Density, tree: Tree, stack: Array, tuning: Tuning) -> tuple[Tree, Array, Outcome]:
+def tick(density: Density, tree: Tree, stack: Array, metric: Metric) -> tuple[Tree, Array, Outcome]:
     """Add one leaf. A stack needs no clearing between trajectories."""
-    before = Phase.at(*tree.tip, tuning.metric)
-    after = leapfrog(density, before, tree.direction * tuning.step_size, tuning.metric)
+    before = Phase.at(*tree.tip, metric)
+    after = leapfrog(density, before, tree.step_size, metric)
     n = tree.steps + 1
     opens, closes = n & (n - 1) == 0, n & (n + 1) == 0
     within, between, turn_round = uniform_at(tree.seed, 3 * n + np.arange(3, dtype=np.int32))
@@ -119,7 +125,7 @@ def tick(density: Density, tree: Tree, stack: Array, tuning: Tuning) -> tuple[Tr
     stack = _store(stack, merges - 1, jnp.stack(span))
 
     acceptance = tree.acceptance + jnp.where(broken, 0, jnp.exp(jnp.minimum(log_weight, 0)))
-    is_full = n == 2 ** len(stack) - 1
+    is_full = n >= tree.max_steps
     outside = left_support(before, after)
     info = {
         "acceptance_rate": acceptance / n.astype(acceptance.dtype),
@@ -130,13 +136,12 @@ def tick(density: Density, tree: Tree, stack: Array, tuning: Tuning) -> tuple[Tr
         "n_steps": n,
         "tree_depth": 32 - lax.clz(n),
         "reached_max_treedepth": is_full & ~turned & ~broken,
-        "step_size": jnp.asarray(tuning.step_size),
+        "step_size": abs(tree.step_size),
     }
     done = broken | turned | is_full | ~jnp.isfinite(tree.start_energy)
-    direction = jnp.where(flips, -tree.direction, tree.direction)
-    tree = Tree(
-        tip, tail, direction, chosen, candidate, tree.start_energy, tree.seed, n, acceptance
-    )
+    step_size = jnp.where(flips, -tree.step_size, tree.step_size)
+    tree = tree._replace(tip=tip, tail=tail, step_size=step_size, steps=n, acceptance=acceptance)
+    tree = tree._replace(chosen=chosen, candidate=candidate)
     return tree, stack, Outcome(done, info)
 
 

@@ -1,6 +1,6 @@
 """Random-walk Metropolis (Metropolis et al. 1953)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -51,10 +51,12 @@ class RandomWalk(Kernel):
         covariance = 1.0 if self.covariance is None else self.covariance
         return Tuning(step_size, metric.from_matrix("covariance", covariance, size, dtype))
 
-
-def best_acceptance(size: int) -> float:
-    """The acceptance rate at which a walk in `size` dimensions mixes fastest."""
-    return BEST_IN_MANY + (BEST_IN_ONE - BEST_IN_MANY) / max(size, 1)
+    def for_size(self, size: int) -> "RandomWalk":
+        """This walk, aiming at the best acceptance rate in `size` dimensions if nothing was set."""
+        if self.step_size is not None or self.target_acceptance is not None:
+            return self
+        best = BEST_IN_MANY + (BEST_IN_ONE - BEST_IN_MANY) / max(size, 1)
+        return replace(self, target_acceptance=best)
 
 
 def random_walk(

@@ -15,9 +15,12 @@ from mcjax.compiling.user_code import scalar_function
 from mcjax.errors import ArgumentError
 from mcjax.kernels.base import Info, Kernel, State, Tuning
 from mcjax.kernels.block import Conditional, Derived, part_of, whole_position
+from mcjax.kernels.exact import Exact
+from mcjax.kernels.gibbs import Gibbs
 from mcjax.kernels.inner import map_copies, pool, repeated_noise, require_kernel, start_afresh
 from mcjax.kernels.metric import Diagonal
 from mcjax.kernels.noise import Noise, NoiseShape
+from mcjax.kernels.overrelaxation import Adler
 from mcjax.kernels.user_functions import call, keep_integers
 from mcjax.target.density import Density
 from mcjax.target.layout import Layout, Leaf
@@ -30,12 +33,14 @@ ROUNDINGS = 100
 class Sitewise(Kernel):
     """See `sitewise`.
 
-    Its `Tuning` is the inner kernel's. A fitted metric is diagonal, with a row for each site.
+    Its `Tuning` is the inner kernel's, but a fitted metric is one diagonal over all the sites.
     """
 
     kernel: Kernel
     site_logdensity: Callable[..., Any] | None
     moves_integers: bool = False
+    target_acceptance: float | None = None
+    fits_metric: bool = False
     _restates_target: bool = False
 
     def transition(
@@ -49,10 +54,11 @@ class Sitewise(Kernel):
             own_tuning = tuning if metric is None else tuning._replace(metric=metric)
             return start.logdensity, *self.kernel.transition(noise, site, start, own_tuning)
 
-        metrics = tuning.metric if self.kernel.fits_metric else None
+        metrics = Diagonal(tuning.metric.scale[coordinates]) if self.fits_metric else None
         inputs = _indices(density), coordinates, state.position[coordinates], metrics
         before, moved, info = map_copies(move, noise, len(coordinates), *inputs)
-        position = moved.position.ravel()[np.argsort(coordinates, axis=None)]
+        order = np.argsort(coordinates, axis=None)
+        position = moved.position.ravel()[order]
         logdensity = density(position)
 
         # If the sites are independent and their densities right, their gains add up.
@@ -61,8 +67,10 @@ class Sitewise(Kernel):
         eps = float(jnp.finfo(position.dtype).eps)
         consistent = abs(error) <= eps**0.5 + ROUNDINGS * eps * magnitude
         pooled = pool([info, {"inconsistent": ~consistent | ~jnp.isfinite(logdensity)}])
+        if "n_steps" in info:  # the sites are evaluated together
+            pooled["n_steps"] = info["n_steps"].max()
         if self.kernel.uses_gradient:
-            pooled["_gradient"] = moved.gradient
+            pooled["_gradient"] = moved.gradient.ravel()[order]
         new, valid = State(position, logdensity), jnp.isfinite(logdensity)
         return jax.tree.map(lambda a, b: jnp.where(valid, a, b), new, state), pooled
 
@@ -71,10 +79,9 @@ class Sitewise(Kernel):
         return repeated_noise(self.kernel.noise_shape(site), len(coordinates))
 
     def initial_tuning(self, layout: Layout) -> Tuning:
-        site, coordinates = sites(layout)
-        tuning = self.kernel.initial_tuning(site)
-        if self.kernel.fits_metric:
-            return tuning._replace(metric=Diagonal(np.ones(coordinates.shape, layout.dtype)))
+        tuning = self.kernel.initial_tuning(sites(layout)[0])
+        if self.fits_metric:
+            return tuning._replace(metric=Diagonal(np.ones(layout.size, layout.dtype)))
         return tuning
 
     def _density(
@@ -139,7 +146,13 @@ def sitewise(kernel: Kernel, site_logdensity: Callable[..., Any] | None = None) 
             `value`. Left out, the whole joint density is evaluated for each site.
     """
     require_kernel("kernel", kernel)
+    if isinstance(kernel, Gibbs | Sitewise | Exact | Adler):
+        raise ArgumentError(
+            "kernel is a Gibbs sampler or one of its updates, but sitewise needs a kernel for one "
+            "site, such as random_walk(). Put sitewise inside gibbs, once for each block."
+        )
     if site_logdensity is not None:
         require_callable("site_logdensity", site_logdensity)
     restates = site_logdensity is not None or kernel._restates_target
-    return Sitewise(kernel, site_logdensity, kernel.moves_integers, restates)
+    traits = kernel.moves_integers, kernel.target_acceptance, kernel.fits_metric, restates
+    return Sitewise(kernel, site_logdensity, *traits)

@@ -30,6 +30,8 @@ DEFAULT_MAX_TEMPERATURE = 1e4
 MAX_DEFAULT_RUNGS = 64
 # Where a replica is on its round trip: yet to be cold, cold since it was hot, hot since cold.
 UNSTARTED, RISING, FALLING = np.arange(3, dtype=np.int32)
+# Marks the statistics of all the rungs, which only the tuner reads.
+RUNG_PREFIX = "_rungs."
 
 
 class Rungs(NamedTuple):
@@ -40,10 +42,11 @@ class Rungs(NamedTuple):
 
 
 class Replicas(NamedTuple):
-    """`State.extra`: the untempered states of the hot rungs, and each rung's leg of its trip."""
+    """`State.extra`: the hot rungs' untempered states, each rung's leg, and the trips so far."""
 
     hot: State
     leg: Array
+    trips: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +63,7 @@ class Tempered(Kernel):
     def start(self, density: Density, position: Array) -> State:
         cold, count = start_afresh(self.kernel, density, position), len(self.ladder(density.layout))
         hot = jax.tree.map(lambda x: jnp.broadcast_to(x, (count - 1, *x.shape)), cold)
-        return cold._replace(extra=Replicas(hot, jnp.full(count, UNSTARTED)))
+        return cold._replace(extra=Replicas(hot, jnp.full(count, UNSTARTED), jnp.int32(0)))
 
     def transition(
         self, noise: Noise, density: Density, state: State, tuning: Tuning
@@ -76,16 +79,17 @@ class Tempered(Kernel):
                 seen["_gradient"] = moved.gradient
             return _scaled(moved, 1 / beta), info | seen
 
-        cold, (hot, leg) = state._replace(extra=None), state.extra
+        cold, (hot, leg, trips) = state._replace(extra=None), state.extra
         states = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), cold, hot)
         states, infos = map_copies(move, inner_noise, len(betas), betas, states, tunings)
         source, leg, swap_info = _swap(own_noise.uniform, betas, states.logdensity, leg)
 
         info = {name: x[0] for name, x in infos.items() if not name.startswith("_")}
-        info |= {f"_rungs.{name}": x for name, x in infos.items()} | swap_info
+        info |= {RUNG_PREFIX + name: x for name, x in infos.items()} | swap_info
         info["max_temperature"] = 1 / jnp.asarray(betas[-1])
+        info["n_steps"] = infos.get("n_steps", jnp.ones(len(betas), np.int32)).sum(dtype=np.int32)
         cold, hot = (jax.tree.map(lambda x, i=i: x[i], states) for i in (source[0], source[1:]))
-        return cold._replace(extra=Replicas(hot, leg)), info
+        return cold._replace(extra=Replicas(hot, leg, trips + info["round_trips"])), info
 
     def noise_shape(self, layout: Layout) -> NoiseShape:
         return total_noise(self._noise_shapes(layout))
