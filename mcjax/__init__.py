@@ -1,9 +1,26 @@
 """A Monte Carlo engine on JAX: from a log-density to trustworthy draws in one call."""
 
-from mcjax import kernels
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from mcjax import constraints, diagnostics, distributions, kernels
 from mcjax.diagnosis import Diagnosis, Problem
+from mcjax.engine.sample import sample
 from mcjax.errors import ArgumentError, DensityError, DiagnosisWarning, McjaxError, StorageError
 from mcjax.estimate import Estimate
+from mcjax.independent.adaptive_rejection import adaptive_rejection_sample
+from mcjax.independent.congruential import linear_congruential
+from mcjax.independent.importance import importance_sample
+from mcjax.independent.integration import expectation, integrate
+from mcjax.independent.inversion import inverse_cdf_sample
+from mcjax.independent.mode_fit import fit_proposal
+from mcjax.independent.rejection import rejection_sample
+from mcjax.independent.tempering import smc
+from mcjax.result import Result
+
+if TYPE_CHECKING:
+    from mcjax import conjugate, markov
 
 __version__ = "0.1.0"
 
@@ -15,6 +32,35 @@ __all__ = [
     "Estimate",
     "McjaxError",
     "Problem",
+    "Result",
     "StorageError",
+    "adaptive_rejection_sample",
+    "conjugate",
+    "constraints",
+    "diagnostics",
+    "distributions",
+    "expectation",
+    "fit_proposal",
+    "importance_sample",
+    "integrate",
+    "inverse_cdf_sample",
     "kernels",
+    "linear_congruential",
+    "markov",
+    "rejection_sample",
+    "sample",
+    "smc",
 ]
+
+# These import heavy libraries, so they load on first use.
+_LAZY = ("conjugate", "markov")
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in _LAZY:
+        return importlib.import_module(f"mcjax.{name}")
+    raise AttributeError(f"module 'mcjax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

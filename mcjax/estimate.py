@@ -1,6 +1,7 @@
 """A number with its Monte Carlo error."""
 
 from dataclasses import dataclass, field
+from operator import add, sub
 from statistics import NormalDist
 from typing import Any
 
@@ -19,28 +20,41 @@ class Estimate:
         stderr: its standard error.
         diagnosis: whether the estimate and its error can be trusted.
         degrees_of_freedom: of `stderr`, when it comes from few replicates; otherwise None.
+        num_samples: how many independent samples or points it rests on, where that is known.
+        running: the same estimate as the samples came in, for plots. Its `value`, `stderr`
+            and `num_samples` have a leading axis. None where it was not recorded.
     """
 
     value: Any
     stderr: Any
     diagnosis: Diagnosis = field(default_factory=Diagnosis)
-    degrees_of_freedom: float | None = None
+    degrees_of_freedom: Any = None
+    num_samples: Any = None
+    running: "Estimate | None" = None
 
     def interval(self, prob: float = 0.95) -> tuple[Any, Any]:
         """The ends of a confidence interval that covers the truth with probability `prob`."""
         level = (1 + as_probability("prob", prob)) / 2
+        width: Any
         if self.degrees_of_freedom is None:
             width = NormalDist().inv_cdf(level)
         else:
             from scipy.special import stdtrit
 
-            width = float(stdtrit(self.degrees_of_freedom, level))
-        lower = jax.tree.map(lambda value, error: value - width * error, self.value, self.stderr)
-        upper = jax.tree.map(lambda value, error: value + width * error, self.value, self.stderr)
-        return lower, upper
+            width = stdtrit(self.degrees_of_freedom, level).tolist()
+
+        def widen(error: Any) -> Any:
+            # A running estimate has a width for each entry of its leading axis.
+            return (error.T * width).T if isinstance(width, list) else error * width
+
+        margin = jax.tree.map(widen, self.stderr)
+        return jax.tree.map(sub, self.value, margin), jax.tree.map(add, self.value, margin)
 
     def __float__(self) -> float:
         return float(self.value)
+
+    def __format__(self, spec: str) -> str:
+        return f"{self.value:{spec}} ± {self.stderr:{spec}}" if spec else repr(self)
 
     def __repr__(self) -> str:
         verdict = "" if self.diagnosis.ok else ", NOT ok"

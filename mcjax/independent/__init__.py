@@ -1,0 +1,1 @@
+"""Monte Carlo without a chain: integration, inversion, rejection, importance sampling and SMC."""

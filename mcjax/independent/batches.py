@@ -1,0 +1,133 @@
+"""Cut a long run into compiled batches, and spread them over the cores."""
+
+import math
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import islice
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from mcjax.arguments import key_words
+from mcjax.compiling.cost import estimate_cost
+from mcjax.compiling.program import Program
+from mcjax.errors import ArgumentError
+
+T = TypeVar("T")
+
+# Points in a batch: enough that launching it costs little beside computing it.
+MAX_BATCH_SIZE = 2**18
+# A batch shrinks until no array inside it is larger than this, or it reaches the minimum.
+MAX_ELEMENTS, MIN_BATCH_SIZE = 2**21, 16
+MAX_THREADS = 16
+
+
+class Stream:
+    """Independent keys, numbered from one key of the user's. They are made on the host."""
+
+    def __init__(self, key: Any, branch: tuple[int, ...] = ()) -> None:
+        self._key, self._entropy, self._branch = key, key_words(key).tolist(), branch
+
+    def branch(self, number: int) -> "Stream":
+        """A stream that is independent of this one and of its other branches."""
+        return Stream(self._key, (*self._branch, number))
+
+    def words(self, index: int, count: int = 2) -> np.ndarray:
+        """Random uint32 words. A program turns two of them into a key with `wrap_key`."""
+        return self._seed(index).generate_state(count)
+
+    def generator(self, index: int = 0) -> np.random.Generator:
+        return np.random.default_rng(self._seed(index))
+
+    def _seed(self, index: int) -> np.random.SeedSequence:
+        return np.random.SeedSequence(self._entropy, spawn_key=(*self._branch, index))
+
+
+def wrap_key(words: Array) -> Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def batch_size_for(count: float, limit: int = MAX_BATCH_SIZE) -> int:
+    """A power of two, so that runs of similar lengths share one program."""
+    return 1 << math.ceil(math.log2(min(max(count, MIN_BATCH_SIZE), limit)))
+
+
+def fit_program(function: Callable[..., Any], size: int, *examples: Any) -> tuple[Program, int]:
+    """`function(size, *examples)` as a program, with `size` halved until it fits in memory."""
+    program = Program(lambda *args: function(size, *args), *examples)
+    jaxpr = program.trace.jaxpr
+    room = max([MAX_ELEMENTS] + [x.aval.size for x in (*jaxpr.invars, *jaxpr.constvars)])
+    largest = estimate_cost(jaxpr, [True] * len(jaxpr.invars)).largest
+    halvings = math.ceil(math.log2(max(largest / room, 1)))
+    smaller = max(size >> halvings, min(size, MIN_BATCH_SIZE))
+    if smaller == size:
+        return program, size
+    return Program(lambda *args: function(smaller, *args), *examples), smaller
+
+
+def map_points(function: Callable[[Any], Any], points: Any, size: int) -> Any:
+    """`vmap(function)(points)`, taking `size` points at a time."""
+    if size >= len(jax.tree.leaves(points)[0]):
+        return jax.vmap(function)(points)
+    return jax.lax.map(function, points, batch_size=size)
+
+
+def in_order(
+    task: Callable[[int], T], indices: Iterable[int], compiled: bool = False
+) -> Iterator[T]:
+    """`map(task, indices)`, computed a little ahead on threads. Their number changes nothing."""
+    indices = iter(indices)
+    # Compile in the caller's thread, whose JAX settings are the ones that count.
+    yield from map(task, islice(indices, 0 if compiled else 1))
+    threads = num_threads()
+    pool = ThreadPoolExecutor(threads)
+    pending: deque[Future[T]] = deque()
+    try:
+        for index in indices:
+            pending.append(pool.submit(task, index))
+            if len(pending) > threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def num_threads() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return min(len(affinity(0)) if affinity else os.cpu_count() or 1, MAX_THREADS)
+
+
+def num_batches(count: int, size: int) -> int:
+    return -(-count // size)
+
+
+def to_host(tree: Any, count: int | None = None) -> Any:
+    """The first `count` entries of each leaf, as NumPy arrays."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], tree)
+
+
+def take(tree: Any, indices: Any) -> Any:
+    return jax.tree.map(lambda leaf: np.asarray(leaf).take(indices, 0), tree)
+
+
+def concatenate(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
+
+
+def bytes_per_point(batch: Any) -> int:
+    return sum(math.prod(x.shape[1:]) * x.dtype.itemsize for x in jax.tree.leaves(batch))
+
+
+def require_room(name: str, count: int, batch: Any) -> None:
+    """Refuse, before any work, to return more points like those of `batch` than memory holds."""
+    needed = count * bytes_per_point(batch)
+    if hasattr(os, "sysconf") and needed > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):
+        raise ArgumentError(
+            f"{name} is {count}, and that many draws need {needed / 2**30:.0f} GiB, which is more "
+            "than this machine has. Ask for fewer; mcjax.expectation averages in constant memory."
+        )

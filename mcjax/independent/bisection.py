@@ -1,0 +1,80 @@
+"""Invert a distribution function exactly, by bisecting over the floats themselves."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mcjax.errors import DensityError
+from mcjax.independent.ladder import ladder
+
+# How far a computed distribution function may stray from its limits, or fall, by rounding.
+SLACK = 1e-5
+
+
+class Bracket(NamedTuple):
+    """The draws lie above `low` and at most at `high`, where the CDF is `bottom` and `top`."""
+
+    low: Any
+    high: Any
+    bottom: Any
+    top: Any
+
+    @classmethod
+    def find(
+        cls, evaluate: Callable[[np.ndarray], np.ndarray], lower: float, upper: float
+    ) -> "Bracket":
+        """Check the CDF at every scale between the limits, which belong to the support."""
+        points = ladder(lower, upper, per_octave=8)
+        limits = np.finfo(points.dtype)
+        points = np.append(points[0] - max(limits.eps * abs(points[0]), limits.tiny), points)
+        values = evaluate(points).clip(0, 1)
+        values[0] = np.nan_to_num(values[0])
+        # Overflow can make a formula NaN far out, which is harmless once it has reached 0 or 1.
+        start = np.append(0, np.flatnonzero(values <= 0))[-1]
+        stop = np.append(np.flatnonzero(values >= 1), len(values) - 1)[0]
+        falls = (np.fmax.accumulate(values) - values > SLACK).any()
+        bottom, top = values[start], values[stop]
+        if falls or not bottom < top or np.isnan(values[start:stop]).any():
+            raise DensityError(
+                "cdf is NaN, falls or never rises between lower and upper. Check it, and pass "
+                "the ends of its support as lower and upper."
+            )
+        if (math.isinf(lower) and bottom > SLACK) or (math.isinf(upper) and top < 1 - SLACK):
+            raise DensityError(
+                f"cdf runs from {bottom:.6g} to {top:.6g}, not from 0 to 1. Normalise it, or pass "
+                "lower and upper."
+            )
+        return cls(*np.array([points[start], points[stop], bottom, top], points.dtype))
+
+    def quantile(self, cdf: Callable[[Array], Array], uniform: Array) -> Array:
+        """The least float at which `cdf` reaches its share `uniform`; NaN if it meets a NaN."""
+        level = self.bottom + uniform * (self.top - self.bottom)
+        num_bits = jnp.finfo(level.dtype).bits
+        integer = np.dtype(f"int{num_bits}")
+
+        def reorder(bits: Array) -> Array:
+            """Between a float's bits and an integer of the same rank, either way."""
+            return jnp.where(bits < 0, bits ^ np.iinfo(integer).max, bits)
+
+        def as_float(rank: Array) -> Array:
+            return lax.bitcast_convert_type(reorder(rank), level.dtype)
+
+        def halve(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            low, high, broken = carry
+            middle = (low >> 1) + (high >> 1) + ((low | high) & 1)
+            value = cdf(as_float(middle))
+            low, high = (
+                jnp.where(value < level, middle, low),
+                jnp.where(value < level, high, middle),
+            )
+            return low, high, broken | jnp.isnan(value)
+
+        low, high = (reorder(lax.bitcast_convert_type(x, integer)) for x in (self.low, self.high))
+        _, high, broken = lax.fori_loop(0, num_bits, halve, (low, high, jnp.bool_(False)))
+        # Processors may treat subnormal numbers as zero, which would misplace an atom there.
+        x = as_float(high)
+        return jnp.where(broken, jnp.nan, jnp.where(abs(x) < jnp.finfo(x.dtype).tiny, 0, x))

@@ -1,0 +1,71 @@
+"""A region of integration, as a map from the unit cube."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mcjax.distributions.uniforms import Uniforms
+from mcjax.distributions.univariate import between
+from mcjax.errors import ArgumentError
+from mcjax.target.layout import Layout
+
+
+class Box:
+    """All points between `lower` and `upper`: numbers, arrays or dicts of them, maybe infinite."""
+
+    def __init__(self, lower: Any, upper: Any) -> None:
+        try:
+            pairs = jax.tree.map(_broadcast, lower, upper, is_leaf=_is_array)
+        except (TypeError, ValueError) as error:
+            raise ArgumentError(
+                f"lower is {lower!r} and upper is {upper!r}. Pass numbers, arrays of one shape, "
+                "or dicts of them with the same keys."
+            ) from error
+        self._layout = Layout.of(jax.tree.map(lambda pair: pair[0], pairs))
+        self.dimension = self._layout.size
+        self.lower, self.upper = self._layout.flatten(pairs) if self.dimension else np.zeros((2, 1))
+        if not (self.lower < self.upper).all():
+            raise ArgumentError(
+                f"lower is {lower!r} and upper is {upper!r}. Each lower limit must be below its "
+                "upper limit; use -math.inf or math.inf for none."
+            )
+
+    def place(self, uniforms: Uniforms) -> tuple[Any, Array]:
+        """Points of the box for `(count, dimension)` uniforms, and the log Jacobian at each.
+
+        An infinite axis is covered with tails like a Cauchy law's, at a scale of one.
+        """
+        has_lower, has_upper = np.isfinite(self.lower), np.isfinite(self.upper)
+        lower, upper = np.where(has_lower, self.lower, 0), np.where(has_upper, self.upper, 0)
+        finite = has_lower & has_upper
+        log_volume = np.log((upper - lower)[finite], dtype=float).sum()
+        log_jacobian = jnp.full(len(uniforms.below), log_volume, float)
+        flat = between(uniforms, jnp.asarray(lower), jnp.asarray(upper))
+        if not finite.all():
+            below, above = uniforms
+            rise = jnp.where(has_upper, 0, below / above)
+            fall = jnp.where(has_lower, 0, above / below)
+            flat = jnp.where(finite, flat, lower + upper + rise - fall)
+            slope = jnp.where(has_upper, 0, above**-2) + jnp.where(has_lower, 0, below**-2)
+            log_jacobian += jnp.log(jnp.where(finite, 1, slope)).sum(-1)
+        return self._layout.unflatten(flat), log_jacobian
+
+
+def as_interval(lower: Any, upper: Any) -> tuple[float, float]:
+    """The ends of the support of a one-dimensional law."""
+    box = Box(-math.inf if lower is None else lower, math.inf if upper is None else upper)
+    if box.dimension != 1:
+        raise ArgumentError("This method is one-dimensional. Pass numbers for lower and upper.")
+    return float(box.lower[0]), float(box.upper[0])
+
+
+def _is_array(value: Any) -> bool:
+    return not isinstance(value, dict)
+
+
+def _broadcast(lower: Any, upper: Any) -> np.ndarray:
+    return np.stack(np.broadcast_arrays(np.asarray(lower, float), np.asarray(upper, float)))

@@ -1,0 +1,47 @@
+"""A target over a proposal, as rejection and importance sampling both see it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mcjax.arguments import require_callable
+from mcjax.compiling.data import Data
+from mcjax.compiling.user_code import scalar_function
+from mcjax.distributions.composite import as_distribution
+from mcjax.independent.batches import wrap_key
+
+# A log-density is taken to be right to this many units in its last place.
+ROUNDING_UNITS = 8
+
+
+class Ratio:
+    """The user's `logdensity`, `proposal` and `data`, checked."""
+
+    def __init__(
+        self, logdensity: Callable[..., Any], proposal: Any, data: Any, proposal_is_prior: bool
+    ) -> None:
+        require_callable("logdensity", logdensity)
+        self._logdensity, self._proposal_is_prior = logdensity, proposal_is_prior
+        self.proposal, self.data = as_distribution("proposal", proposal), Data.read(data)
+
+    def at(self, point: Any, data: Data) -> tuple[Array, Array]:
+        """The log ratio at one point, and how much of it may be rounding error.
+
+        It is NaN where the proposal has no density.
+        """
+        target = scalar_function("logdensity", data.bind(self._logdensity))(point)
+        target = target if jnp.issubdtype(target.dtype, jnp.floating) else target.astype(float)
+        proposal = self.proposal.log_prob(point)
+        divisor = 0.0 if self._proposal_is_prior else proposal
+        log_ratio = jnp.where(divisor == jnp.inf, -jnp.inf, target - divisor)
+        rounding = ROUNDING_UNITS * jnp.finfo(target.dtype).eps * (abs(target) + abs(divisor))
+        rounding = jnp.where(jnp.isfinite(rounding), jax.lax.stop_gradient(rounding), 0)
+        return jnp.where(proposal > -jnp.inf, log_ratio, jnp.nan), rounding
+
+    def propose(self, size: int, words: Array, data: Data) -> tuple[Any, Array, Array]:
+        """A batch of proposals, and `at` each."""
+        draws = self.proposal._sample(wrap_key(words), (size,))
+        return draws, *jax.vmap(self.at, (0, None))(draws, data)

@@ -1,0 +1,97 @@
+"""Float64 sums over batches of terms, and the means and errors that follow from them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mcjax.independent.tails import largest
+
+
+class Sums(NamedTuple):
+    """All that is kept of an array of terms `(row, replicate, count)`.
+
+    The last rows may be covariates of the others: control variates, or a weight.
+
+    Attributes:
+        count: the terms in each replicate of each row.
+        total: their sums, `(row, replicate)`.
+        squares: the sums of their squares, `(row,)`.
+        cross: the sums of their products with each covariate, `(covariate, row)`.
+        top: the largest absolute values, `(row, any number)`.
+        log_scale: the true terms are these times exp(log_scale).
+    """
+
+    count: int
+    total: np.ndarray
+    squares: np.ndarray
+    cross: np.ndarray
+    top: np.ndarray
+    log_scale: float
+
+    @classmethod
+    def of(cls, terms: np.ndarray, covariates: int, keep: int, log_scale: float = 0.0) -> "Sums":
+        """Sum `terms`, which are overwritten, and `keep` so many of the largest in each row."""
+        rows = terms.reshape(len(terms), -1)
+        # einsum, unlike BLAS, starts no threads, so its rounding is the same on any core count.
+        squares = np.einsum("in,in->i", rows, rows)
+        cross = np.einsum("kn,in->ki", rows[len(rows) - covariates :], rows)
+        total = terms.sum(-1)
+        top = largest(np.abs(rows, out=rows), keep) if keep else np.empty((len(rows), 0))
+        return cls(terms.shape[-1], total, squares, cross, top, log_scale)
+
+    def merge(self, other: "Sums", keep: int) -> "Sums":
+        log_scale = max(self.log_scale, other.log_scale)
+        a, b = self._at_scale(log_scale), other._at_scale(log_scale)
+        top = largest(np.hstack([a.top, b.top]), keep) if keep else a.top
+        added = a.total + b.total, a.squares + b.squares, a.cross + b.cross
+        return Sums(a.count + b.count, *added, top, log_scale)
+
+    @property
+    def num_terms(self) -> int:
+        return self.count * self.total.shape[1]
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        """Of the scatter of the independent units: the replicates, or else the terms."""
+        replicates = self.total.shape[1]
+        return (replicates if replicates > 1 else self.count) - 1
+
+    def regression(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's mean and its error, corrected by covariates whose true means are zero."""
+        count, mean, scatter, cross = self._scatter()
+        if not len(cross):
+            return mean, np.sqrt(scatter / (count * (count - 1)))
+        split = len(mean) - len(cross)
+        scale = np.sqrt(np.where(scatter[split:] > 0, scatter[split:], 1))
+        inverse = np.linalg.pinv(cross[:, split:] / np.outer(scale, scale), rcond=1e-12)
+        inverse /= np.outer(scale, scale)
+        slopes, offset = inverse @ cross, mean[split:]
+        residual = np.maximum(scatter - (slopes * cross).sum(0), 0) / (count - 1 - len(cross))
+        return mean - offset @ slopes, np.sqrt(residual * (1 / count + offset @ inverse @ offset))
+
+    def ratio(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's mean over that of the last row, the weight, and its delta-method error."""
+        count, mean, scatter, cross = self._scatter()
+        ratio = mean / mean[-1]
+        residual = np.maximum(scatter - 2 * ratio * cross[0] + ratio**2 * scatter[-1], 0)
+        return ratio, np.sqrt(residual / (count * (count - 1))) / mean[-1]
+
+    def _scatter(self) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
+        """The number of independent units, their mean, and their squares and products about it."""
+        mean = self.total.sum(1) / self.num_terms
+        first_covariate = len(mean) - len(self.cross)
+        if self.total.shape[1] > 1:
+            deviations = self.total / self.count - mean[:, None]
+            cross = deviations[first_covariate:] @ deviations.T
+            return self.total.shape[1], mean, (deviations**2).sum(1), cross
+        scatter = np.maximum(self.squares - self.count * mean**2, 0)
+        cross = self.cross - self.count * np.outer(mean[first_covariate:], mean)
+        return self.count, mean, scatter, cross
+
+    def _at_scale(self, log_scale: float) -> "Sums":
+        if log_scale == self.log_scale:
+            return self
+        factor = math.exp(self.log_scale - log_scale)
+        scaled = self.total * factor, self.squares * factor**2, self.cross * factor**2
+        return Sums(self.count, *scaled, self.top * factor, log_scale)

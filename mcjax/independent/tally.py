@@ -1,0 +1,190 @@
+"""Turn batches of a function's values into sums, and sums into an estimate."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax.compiling.user_code import explained
+from mcjax.diagnosis import Problem
+from mcjax.errors import DensityError
+from mcjax.independent.sums import Sums
+from mcjax.independent.tails import Tail
+from mcjax.independent.weights import effective_size, exponentiate, weight_problems
+
+# A control's mean that is this many standard errors from the one declared was declared wrongly.
+WRONG_CONTROL = 6.0
+_PILOT_SIZE = 1024
+
+
+class Terms(NamedTuple):
+    """What is averaged. Leaves have one entry for each point along their last axis.
+
+    Attributes:
+        values: a pytree.
+        controls: an array whose true mean is zero, or None.
+        log_weights: unnormalised, or None.
+    """
+
+    values: Any
+    controls: Any = None
+    log_weights: Any = None
+
+
+def real_function(name: str, function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """`function`, checked to return a pytree of real arrays."""
+
+    def as_array(leaf: Any) -> Any:
+        if not (isinstance(leaf, int | float) or hasattr(leaf, "dtype")) or jnp.iscomplexobj(leaf):
+            raise DensityError(
+                f"{name} returned something other than real numbers. Return a real scalar, "
+                "array or pytree; for a complex number, its two parts."
+            )
+        return jnp.asarray(leaf)
+
+    def checked(point: Any) -> Any:
+        with explained(name):
+            values = jax.tree.map(as_array, function(point))
+        if not sum(leaf.size for leaf in jax.tree.leaves(values)):
+            raise DensityError(f"{name} returned no numbers. Does it lack a return statement?")
+        return values
+
+    return checked
+
+
+class Tally:
+    """Reads batches that are laid out like `first`, each of `replicates` runs of points.
+
+    Values are summed about a typical one from `first`, so that no digits cancel.
+    """
+
+    def __init__(self, first: Terms, replicates: int, self_normalised: bool) -> None:
+        leaves, self._tree = jax.tree.flatten(first.values)
+        self._shapes = [leaf.shape[:-1] for leaf in leaves]
+        self._edges = np.cumsum([0, *map(math.prod, self._shapes)])
+        self._is_event = np.repeat([x.dtype == bool for x in leaves], np.diff(self._edges))
+        floats = [x.dtype for x in leaves if jnp.issubdtype(x.dtype, jnp.floating)]
+        self._epsilon = max([float(jnp.finfo(dtype).eps) for dtype in floats], default=0.0)
+        self._replicates, self._width = replicates, self._edges[-1]
+        self._weighted = first.log_weights is not None
+        self._is_ratio = self._weighted and self_normalised
+        self.num_controls = 0 if first.controls is None else len(first.controls)
+        self._centre = self._typical(first)
+
+    def sums(self, terms: Terms, start: int, stop: int, keep: int) -> Sums:
+        """The sums over points `start` to `stop` of each replicate."""
+        covariates = self.num_controls + self._is_ratio
+        rows = np.empty((self._width + covariates, self._replicates, stop - start))
+
+        def cut(array: Any) -> np.ndarray:
+            size = array.shape[-1] // self._replicates
+            return np.asarray(array).reshape(-1, self._replicates, size)[..., start:stop]
+
+        with np.errstate(invalid="ignore", over="ignore"):
+            for index, leaf in enumerate(jax.tree.leaves(terms.values)):
+                own = slice(*self._edges[index : index + 2])
+                np.subtract(cut(leaf), self._centre[own, None, None], out=rows[own])
+            if self.num_controls:
+                rows[self._width :] = cut(terms.controls)
+            log_scale = self._weigh(rows, cut(terms.log_weights)[0]) if self._weighted else 0.0
+            sums = Sums.of(rows, covariates, keep, log_scale)
+        if not np.isfinite(sums.squares).all():
+            name = "control" if np.isfinite(sums.squares[: self._width]).all() else "f"
+            raise DensityError(
+                f"{name} is NaN, infinite or too large to square at a sampled point. Guard it "
+                "with jnp.where, or sample only where it is defined."
+            )
+        return sums
+
+    def estimate(self, sums: Sums) -> tuple[np.ndarray, np.ndarray]:
+        """The flat value and its standard error, which includes the values' own rounding."""
+        with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+            value, stderr = sums.ratio() if self._is_ratio else sums.regression()
+            if self._replicates > 1 and not len(sums.cross):
+                # Replicates of a step function can all agree, and yet all be a point short.
+                one_point = np.sqrt(sums.squares / sums.num_terms) / sums.num_terms
+                stderr = np.where(stderr > 0, stderr, one_point)
+            scale = 1.0 if self._is_ratio else np.exp(sums.log_scale)
+            value = self._centre + scale * value[: self._width]
+            return value, np.hypot(scale * stderr[: self._width], self._epsilon * value)
+
+    def unflatten(self, flat: np.ndarray) -> Any:
+        """A pytree like the function's, from the last axis. A lone number becomes a float."""
+        parts = zip(np.split(flat, self._edges[1:-1], -1), self._shapes, strict=True)
+        leaves = [part.reshape(flat.shape[:-1] + shape) for part, shape in parts]
+        return self._tree.unflatten([leaf if leaf.ndim else float(leaf) for leaf in leaves])
+
+    def is_blind(self, sums: Sums) -> np.ndarray:
+        """Which values were always zero, or events that always happened."""
+        return (sums.squares[: self._width] == 0) & (self._is_event | (self._centre == 0))
+
+    def problems(self, sums: Sums) -> tuple[Problem, ...]:
+        """What the values and controls give reason to doubt."""
+        problems: list[Problem] = []
+        if (blind := self.is_blind(sums)).any():
+            cause = (
+                f"It took one value at all {sums.num_terms} points, so its error is unknown: "
+                f"anything rarer than {min(3 / sums.num_terms, 1):.1g} may have been missed."
+            )
+            remedy = "Take more samples, or sample nearer to where it varies."
+            problems.append(Problem("no_variation", self._name(blind.argmax()), cause, remedy))
+        for row in range(self._width):
+            if found := self._tail_problems(sums, row):
+                problems += found
+                break
+        if self.num_controls and self._controls_are_off(sums):
+            cause = "It is further from the mean of control than chance allows."
+            remedy = "Pass the exact mean, since any error in it biases the estimate."
+            problems.append(Problem("wrong_control_mean", "control_mean", cause, remedy))
+        return tuple(problems)
+
+    def _tail_problems(self, sums: Sums, row: int) -> tuple[Problem, ...]:
+        tail = Tail.fit(sums.top[row], sums.num_terms)
+        if self._weighted and not self._is_ratio and sums.squares[row] > 0:
+            # Without normalising, only weight times value matters, however wild the weights.
+            share = sums.top[row].max() ** 2 / sums.squares[row]
+            return weight_problems(tail, 4 / share, f"weights times {self._name(row)}")
+        if not tail.looks_infinite():
+            return ()
+        cause = (
+            f"A few huge values dominate (Pareto k is {tail.k:.2f}, above 0.5), so its variance, "
+            "and perhaps its mean, may be infinite."
+        )
+        remedy = "Check that the mean exists; then change variables, or sample nearer the peak."
+        return (Problem("infinite_variance", self._name(row), cause, remedy),)
+
+    def weight_problems(self, sums: Sums) -> tuple[Problem, ...]:
+        """What the weights of a self-normalised average give reason to doubt."""
+        if not self._is_ratio:
+            return ()
+        tail, ess = Tail.fit(sums.top[-1], sums.num_terms), effective_size(sums)
+        return weight_problems(tail, ess)
+
+    def _controls_are_off(self, sums: Sums) -> bool:
+        mean = sums.total[self._width :].sum(1) / sums.num_terms
+        _, stderr = sums._replace(cross=sums.cross[:0]).regression()
+        rounding = 4 * self._epsilon * np.sqrt(sums.squares[self._width :] / sums.num_terms)
+        return bool((abs(mean) > WRONG_CONTROL * stderr[self._width :] + rounding).any())
+
+    def _weigh(self, rows: np.ndarray, log_weights: np.ndarray) -> float:
+        weights, log_scale = exponentiate(log_weights, rows[-1] if self._is_ratio else None)
+        rows[: self._width] *= weights
+        if weights.min() == 0:  # the function need not be defined where there is no weight
+            np.copyto(rows, 0, where=weights == 0)
+        return log_scale
+
+    def _typical(self, first: Terms) -> np.ndarray:
+        if self._weighted and not self._is_ratio:
+            return np.zeros(self._width)
+        chosen: Any = slice(_PILOT_SIZE)
+        if self._is_ratio:
+            chosen = [np.asarray(first.log_weights).argmax()]
+        leaves = [np.asarray(leaf)[..., chosen] for leaf in jax.tree.leaves(first.values)]
+        rows = np.vstack([leaf.reshape(-1, leaf.shape[-1]) for leaf in leaves]).astype(float)
+        return np.nan_to_num(np.sort(rows)[:, rows.shape[1] // 2], posinf=0, neginf=0)
+
+    def _name(self, row: Any) -> str:
+        return "f" if self._width == 1 else f"element {row} of f"
