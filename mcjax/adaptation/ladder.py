@@ -18,9 +18,14 @@ NUM_LEVELS = 11
 # A trajectory this unlikely to be accepted has met curvature that its step cannot follow.
 FAILED_ACCEPTANCE = 1e-3
 # Until a level has been tried enough, halving the step is assumed to cut failures this much.
-ASSUMED_DECAY = 8.0
+ASSUMED_DECAY, TREND_WEIGHT = 8.0, 4
+# Stiff regions are usually tails, and tail ESS looks at 5% of the mass. So once failures pass
+# this rate they count for more, up to twenty times.
+TAIL_ONSET, TAIL_WEIGHT = 0.002, 20.0
 # Kept even for a target that has shown no trouble, so that the verdict can test a finer step.
 SENTINEL_SHARE = 1 / 64
+# Finer steps speak for a level once they are many enough to have met its trouble this often.
+ENCOUNTERS = 3.0
 
 
 @dataclass
@@ -41,14 +46,16 @@ class Ladder:
     def counts(self) -> np.ndarray:
         """How many of the schedule's entries each level gets."""
         weights = np.ones(NUM_LEVELS)
-        rate, decay = self.failed[0] / (self.tried[0] + 1), ASSUMED_DECAY
+        rate = coarsest = max(self.failed[0] / (self.tried[0] + 1), 1e-12)
+        weight, decay = min(1 + coarsest / TAIL_ONSET, TAIL_WEIGHT), ASSUMED_DECAY
         for level in range(1, NUM_LEVELS):
-            weights[level] = np.sqrt(rate / 2**level)
-            # The expected rate has the weight of one failure.
-            expected = max(rate / decay, 1e-12)
-            finer = min((self.failed[level] + 1) / (self.tried[level] + 1 / expected), rate)
-            decay = np.clip(rate / max(finer, 1e-12), 2, 100)
-            rate = finer
+            weights[level] = np.sqrt(min(rate * weight, 1) / 2**level)
+            # Chains are slow to sink to the deep levels, so a few clean trials there prove
+            # little: the trend of the levels above has the weight of several failures.
+            prior = 1 if level == 1 else TREND_WEIGHT
+            seen = (self.failed[level] + prior) / (self.tried[level] + prior * decay / rate)
+            rate = min(seen, rate)
+            decay = max((coarsest / rate) ** (1 / level), 2)
         weights[1] = max(weights[1], SENTINEL_SHARE)
         counts = np.rint(SCHEDULE_SIZE * weights / weights.sum()).astype(int)
         counts[0] += SCHEDULE_SIZE - counts.sum()
@@ -58,3 +65,18 @@ class Ladder:
 def step_level(ratio: np.ndarray) -> np.ndarray:
     """How many times a step was halved, from its ratio to the coarsest."""
     return np.floor(0.25 - np.log2(ratio)).astype(int).clip(0, NUM_LEVELS - 1)
+
+
+def missing_proof(tried: np.ndarray, failed: np.ndarray, tolerance: float) -> float:
+    """How many times more trials would show that some level fails at most at rate `tolerance`.
+
+    Zero if that is shown already, and infinite if there is no finer level left to try.
+    """
+    tried, failed = (x[::-1].cumsum()[::-1] for x in (tried, failed))  # with all finer levels
+    for level, finer in enumerate(tried[1:]):
+        rate = failed[level] / max(tried[level], 1)
+        if rate <= tolerance:
+            return 0.0
+        if finer * rate < ENCOUNTERS:
+            return ENCOUNTERS / (finer * rate) if finer else np.inf
+    return 0.0 if failed[-1] <= tolerance * tried[-1] else np.inf

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mcjax.adaptation.ladder import Ladder, step_level
+from mcjax.adaptation.ladder import Ladder, missing_proof, step_level
 from mcjax.adaptation.preconditioner import widest_spread
 from mcjax.adaptation.record import Record
 from mcjax.adaptation.tuner import Tuner, first_guess, tuner_for
@@ -19,6 +19,7 @@ TIME_JITTER, STEP_JITTER = 0.5, 0.25
 SEARCH_STEPS, MAX_STEPS, MAX_FINE_STEPS = 5, 512, 8192
 # Trajectories are shortened until no more than this share ends outside the support.
 MAX_OUTSIDE = 0.3
+WARY_FAILURE_RATE = 0.01
 
 _TIMES = 1 + TIME_JITTER * (2 * ((np.arange(SCHEDULE_SIZE) * 0.7548776662 + 0.5) % 1) - 1)
 _STEPS = 1 - STEP_JITTER * (np.arange(SCHEDULE_SIZE) * 0.5698402910 % 1)
@@ -54,7 +55,11 @@ class TrajectoryTuner(Tuner):
 
     @property
     def wary(self) -> bool:
-        return bool(self.ladder.failed[0] > 0.002 * self.ladder.tried[0] + 1)
+        return bool(self.ladder.failed[0] > WARY_FAILURE_RATE * self.ladder.tried[0] + 2)
+
+    @property
+    def assured(self) -> bool:
+        return not missing_proof(self.ladder.tried, self.ladder.failed, WARY_FAILURE_RATE / 2)
 
     @property
     def _time(self) -> float:

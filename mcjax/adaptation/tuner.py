@@ -47,6 +47,11 @@ class Tuner:
         """Whether the target has shown rare trouble, which takes a longer warm-up to measure."""
         return False
 
+    @property
+    def assured(self) -> bool:
+        """Whether the tuning has been seen to cope with that trouble."""
+        return True
+
     def adjust(self, record: Record, pool: np.ndarray) -> None:
         if self.step_size is not None:
             self.step_size.adjust(np.nan_to_num(record.info["acceptance_rate"]), pool)

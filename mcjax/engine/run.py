@@ -164,6 +164,8 @@ class Run:
             layout=self.runner.model.layout,
             first=self.warmup.chains.state,
             last=self.chains.state,
+            tracked=self.recorder.is_tracking,
+            evaluate=self.runner.start,
         )
         with np.errstate(all="ignore"):
             return judge(evidence, goal.target_ess), evidence.smallest_ess

@@ -5,7 +5,7 @@ import numpy as np
 
 from mcjax.compiling.data import Data
 from mcjax.compiling.program import Program
-from mcjax.engine.runner import Runner
+from mcjax.engine.runner import Chains, Runner
 from mcjax.errors import DensityError
 from mcjax.kernels.base import State
 from mcjax.target.model import Model, ignored_parameter
@@ -42,7 +42,7 @@ def dispersed_starts(runner: Runner, init: np.ndarray, rng: np.random.Generator)
         if bad.all():
             raise _no_finite_start(runner, init, "at init or at any point tried around it")
         source = np.where(bad, rng.choice(np.flatnonzero(~bad), count), np.arange(count))
-        state = jax.tree.map(lambda x: x[source], state)
+        state = Chains(state, 0).take(source).state
     _require_all_felt(runner, state)
     return state
 

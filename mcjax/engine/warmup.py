@@ -23,13 +23,14 @@ from mcjax.verdict.naming import listed
 
 STAGES = ("search", "refine", "polish", "fan out", "done")
 # Where each stage ends at the latest, as a share of a given `num_warmup`.
-SHARES = {"search": 0.4, "refine": 0.75, "polish": 0.85, "fan out": 1.0}
+SHARES = {"search": 0.3, "refine": 0.6, "polish": 0.85, "fan out": 1.0}
 # The same when warm-up chooses its own length, in transitions and in evaluations per chain.
-MAX_TRANSITIONS, MAX_GRADIENT_FREE_TRANSITIONS, MAX_EVALUATIONS = 3000, 30_000, 300_000
+MAX_TRANSITIONS, MAX_GRADIENT_FREE_TRANSITIONS, MAX_EVALUATIONS = 5000, 30_000, 500_000
 # A gradient-free transition moves less, so its windows are this many times longer.
 GRADIENT_FREE_FACTOR = 5
 # Pooled draws that refining should see, as a share of those expected in sampling.
-CALM_SHARE, WARY_SHARE, MIN_WARY_DRAWS = 0.02, 0.25, 4000
+CALM_SHARE, WARY_SHARE, MIN_WARY_DRAWS = 0.02, 0.1, 1500
+MAX_WANTED_DRAWS = 50_000
 # A metric holds when a refit changes no scale by more than this factor.
 SEARCH_HOLDS, REFINE_HOLDS = 3.0, 1.6
 # A lagging chain restarts if it would need this many more windows to catch up.
@@ -134,15 +135,17 @@ class Warmup:
         change = self.tuner.refit(window, self.pool)
         self._restart(self.strikes >= 2)
         seen = (self.chains.iteration - self.stage_began) * len(self.chains)
-        if mixing and change < REFINE_HOLDS and seen >= wanted:
-            return True
-        self.length *= 2
-        return False
+        if not mixing or change > REFINE_HOLDS:
+            self.length *= 2
+            return False
+        missing = math.ceil((min(wanted, MAX_WANTED_DRAWS) - seen) / len(self.chains))
+        self.length = max(min(2 * self.length, missing), self.length)
+        return missing < self.length / 2
 
     def _polish(self, window: Record) -> bool:
-        self.length *= 2
-        spent = self.chains.iteration - self.stage_began
-        return not self.tuner.wary or spent >= self.stage_began / 4
+        missing = self.stage_began // 5 - (self.chains.iteration - self.stage_began)
+        self.length = max(missing, self.length + self.length // 2)
+        return not self.tuner.wary or (missing <= 0 and self.tuner.assured)
 
     def _fan_out(self, runner: Runner, room: int, tick: Callable[[], None]) -> bool:
         ancestors = runner.plan.ancestors()
@@ -172,7 +175,7 @@ class Warmup:
         fitting = max(4, min(WINDOW_VALUES // self.chains.state.position.size, WINDOW_DRAWS))
         stride, kept, done = math.ceil(length / fitting), [], 0
         # Chunks are short enough for the tuner to react, and long enough to tell it something.
-        chunk = max(1, min(length // 8, 4 * self._unit(runner), fitting))
+        chunk = max(1, min(length // 8, 8 * self._unit(runner), fitting))
         while done < length:
             count = min(chunk, length - done)
             self.chains, record = runner.advance(self.chains, self.tuner.tuning, count)

@@ -51,6 +51,10 @@ class Recorder:
         batch = jax.ShapeDtypeStruct((self._batch, layout.size), layout.dtype)
         self._program = Program(jax.vmap(lambda x: self.layout.flatten(evaluate(x))), batch)
 
+    @property
+    def is_tracking(self) -> bool:
+        return self._program is not None
+
     def __call__(self, positions: np.ndarray) -> np.ndarray:
         if self._program is not None:
             return self._tracked(self._program, positions)

@@ -1,5 +1,6 @@
 """What the verdict is drawn from."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -25,6 +26,8 @@ class Evidence:
         layout: of the position.
         first: the chains' states when sampling began.
         last: their states now.
+        tracked: whether the recorded scalars are a function's output, not the position.
+        evaluate: the states at any flat positions `(n, size)`, for probing the density.
     """
 
     names: list[str]
@@ -37,6 +40,8 @@ class Evidence:
     layout: Layout
     first: State
     last: State
+    tracked: bool
+    evaluate: Callable[[np.ndarray], State]
 
     @property
     def num_chains(self) -> int:

@@ -3,8 +3,11 @@
 from typing import NamedTuple
 
 from mcjax.diagnosis import Diagnosis
-from mcjax.verdict import mixing, motion, numbers, trajectories
+from mcjax.verdict import mixing, motion, numbers, probes, trajectories
 from mcjax.verdict.evidence import Evidence
+
+# With one of these no number of draws gives a good run, so one that is far off its goal ends.
+FATAL, FATAL_SHORTFALL = ("improper", "wrong_gradient", "precision", "nonfinite_draws"), 10
 
 
 class Verdict(NamedTuple):
@@ -16,6 +19,7 @@ class Verdict(NamedTuple):
 
 def judge(evidence: Evidence, target_ess: float | None) -> Verdict:
     """Problems come causes first, and then the symptoms that they may explain."""
+    tails = [*probes.check_far_tails(evidence)] or [*numbers.check_tails(evidence)]
     findings = [
         *numbers.check_finite(evidence),
         *numbers.check_precision(evidence),
@@ -24,12 +28,16 @@ def judge(evidence: Evidence, target_ess: float | None) -> Verdict:
         *motion.check_stuck(evidence),
         *trajectories.check_divergences(evidence),
         *mixing.check_agreement(evidence),
-        *numbers.check_tails(evidence),
+        *tails,
         *mixing.check_ess(evidence, target_ess),
     ]
     if not any(finding.problem.kind in ("modes", "wandering", "not_mixed") for finding in findings):
         findings += mixing.check_logdensity(evidence)
+    if findings:
+        findings[:0] = probes.check_gradient(evidence)
     problems = tuple(finding.problem for finding in findings)
     notes = () if problems else tuple(trajectories.notes(evidence))
     shortfall = max((finding.shortfall or 0.0 for finding in findings), default=0.0)
+    if any(problem.kind in FATAL for problem in problems) and shortfall > FATAL_SHORTFALL:
+        shortfall = 0.0
     return Verdict(Diagnosis(problems, notes), shortfall)

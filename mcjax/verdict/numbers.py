@@ -66,8 +66,8 @@ def heavy_tails(names: Iterable[str], index: float) -> Problem:
     return Problem(
         "heavy_tails",
         listed(names),
-        f"the tails are about as heavy as a Cauchy's (index {index:.2f}), so the mean and sd may "
-        "not exist, and their errors mean nothing.",
+        f"the tails are too heavy for a finite variance (index {index:.2f}; a Cauchy's is 1), so "
+        "the sd, and the error of the mean, mean nothing.",
         "Report quantiles, record a tamer function with track= (a log or an arctan), or use a "
         "prior with lighter tails.",
     )

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mcjax.adaptation.ladder import missing_proof
 from mcjax.diagnosis import Problem
 from mcjax.verdict.evidence import Evidence, Finding
 from mcjax.verdict.naming import listed
@@ -16,32 +17,26 @@ from mcjax.verdict.naming import listed
 # Tolerated failure rates, times sqrt(ESS). With no finer step to look past the frontier, the
 # rate can understate the mass behind it tenfold.
 BLIND_TOLERANCE, LADDER_TOLERANCE = 0.01, 0.1
-# Finer steps speak for a level once they are many enough to have met its trouble this often.
-ENCOUNTERS = 3.0
 
 
 def check_divergences(evidence: Evidence) -> Iterator[Finding]:
-    # Counts at each level and all finer ones.
-    tried, diverged = (x[::-1].cumsum()[::-1] for x in evidence.tally[:2])
-    has_ladder = tried[1] > 0
+    tally = evidence.tally
+    has_ladder = tally.tried[1:].any()
     tolerance = (LADDER_TOLERANCE if has_ladder else BLIND_TOLERANCE) / evidence.smallest_ess**0.5
-    for level, finer in enumerate([*tried[1:], 0]):
-        rate = diverged[level] / max(tried[level], 1)
-        if rate <= tolerance:
-            return
-        if finer * rate < ENCOUNTERS:
-            break
+    shortfall = missing_proof(tally.tried, tally.diverged, tolerance)
+    if not shortfall:
+        return
     problem = Problem(
         "divergences",
         _where(evidence, "diverging"),
-        f"{diverged[0]:,} of {tried[0]:,} trajectories diverged"
+        f"{tally.diverged.sum():,} of {tally.transitions:,} trajectories diverged"
         + (", and finer steps did not clear them." if has_ladder else ".")
         + " The curvature there is too high for the step size, as in the neck of a funnel, so "
         "the draws may miss that region.",
         "Reparameterise (write a hierarchical effect as mean + scale * z, with z standard "
         "normal), declare bounds in constraints=, or raise the kernel's target_acceptance.",
     )
-    yield Finding(problem, ENCOUNTERS / (finer * rate) if finer else None)
+    yield Finding(problem, shortfall if shortfall < np.inf else None)
 
 
 def check_nonfinite(evidence: Evidence) -> Iterator[Finding]:
