@@ -17,7 +17,7 @@ from mcjax.independent.inversion import inverse_cdf_sample
 from mcjax.independent.mode_fit import fit_proposal
 from mcjax.independent.rejection import rejection_sample
 from mcjax.independent.tempering import smc
-from mcjax.result import Result
+from mcjax.result import Result, load
 
 if TYPE_CHECKING:
     from mcjax import conjugate, markov
@@ -46,6 +46,7 @@ __all__ = [
     "inverse_cdf_sample",
     "kernels",
     "linear_congruential",
+    "load",
     "markov",
     "rejection_sample",
     "sample",

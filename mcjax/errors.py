@@ -17,5 +17,9 @@ class StorageError(McjaxError, OSError):
     """A saved result or a checkpoint cannot be read or written."""
 
 
+class BusyError(StorageError):
+    """Another run holds a checkpoint's folder, or has changed it."""
+
+
 class DiagnosisWarning(UserWarning):
     """A result failed its diagnosis, so its numbers should not be trusted."""

@@ -1,7 +1,11 @@
-"""What `mcjax.sample` returns."""
+"""What `mcjax.sample` returns.
+
+Going on, saving and loading are the engine's work, which is imported when they are first used.
+"""
 
 import dataclasses
 import functools
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,12 +16,12 @@ from mcjax.arguments import require_callable
 from mcjax.diagnosis import Diagnosis, warn_unless_ok
 from mcjax.diagnostics.mixing import nested_rhat
 from mcjax.diagnostics.summary import Summary, summarise
+from mcjax.engine import memory
 from mcjax.errors import ArgumentError
 from mcjax.estimate import Estimate
 from mcjax.target.layout import Layout
 from mcjax.target.recorder import Recorder
-from mcjax.verdict.averages import average
-from mcjax.verdict.tally import Tally
+from mcjax.verdict.averages import average, laid_out, unseen_error
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,44 +31,32 @@ class Result:
     Attributes:
         diagnosis: `.ok`, and if not, `.problems`.
         stats: the sampler's statistics of each draw, `(chain, draw)`, under ArviZ's names.
+        num_draws: in each chain.
         num_warmup: the transitions that each chain made before its first draw.
         num_evaluations: of the density (with its gradient, if used), warm-up included.
         num_superchains: how many pilots the chains descend from; None if each warmed up itself.
+        num_divergences: among all transitions after warm-up, thinned ones included.
+        acceptance_rate: the mean over those transitions.
     """
 
     diagnosis: Diagnosis
     stats: dict[str, np.ndarray]
+    num_chains: int
+    num_draws: int
     num_warmup: int
     num_evaluations: int
     num_superchains: int | None
+    num_divergences: int
+    acceptance_rate: float
     _layout: Layout
-    _values: np.ndarray
-    _tally: Tally
+    _values: np.ndarray | None
+    _table: Summary | None = None
     _run: Any = None
 
     @functools.cached_property
     def draws(self) -> Any:
-        """Laid out like `init`, or like `track`'s output, with NumPy leaves `(chain, draw, ...)`."""
-        return self._layout.unflatten(self._values)
-
-    @property
-    def num_chains(self) -> int:
-        return self._values.shape[0]
-
-    @property
-    def num_draws(self) -> int:
-        """In each chain."""
-        return self._values.shape[1]
-
-    @property
-    def acceptance_rate(self) -> float:
-        """The mean over all transitions after warm-up, thinned ones included."""
-        return self._tally.acceptance / self._tally.transitions if self.num_draws else float("nan")
-
-    @property
-    def num_divergences(self) -> int:
-        """Among all transitions after warm-up, thinned ones included."""
-        return int(self._tally.diverged.sum())
+        """Laid out like `init` or `track`'s output, with NumPy leaves `(chain, draw, ...)`."""
+        return self._layout.unflatten(self._kept)
 
     def summary(self) -> Summary:
         """The mean, sd, quantiles, their errors, ESS and R-hat of every scalar."""
@@ -76,30 +68,114 @@ class Result:
         `f` is written for one draw and may return any pytree. By default it is the identity.
         """
         self._require_draws()
-        layout, values = self._layout, self._values
         if f is not None:
             require_callable("f", f)
-            recorder = Recorder(layout, f, "f")
-            layout, values = recorder.layout, recorder(values.swapaxes(0, 1)).swapaxes(0, 1)
-        estimate = average(values, layout, self.num_superchains)
+        estimate = self._average(f)
         warn_unless_ok(estimate.diagnosis)
         problems = (*self.diagnosis.problems, *estimate.diagnosis.problems)
         return dataclasses.replace(estimate, diagnosis=Diagnosis(problems))
+
+    def extend(
+        self,
+        num_draws: int | None = None,
+        *,
+        target_ess: float | None = None,
+        max_seconds: float | None = None,
+        progress: bool | None = None,
+        logdensity: Callable[..., Any] | None = None,
+        init: Any = None,
+        data: Any = None,
+        constraints: Any = None,
+        kernel: Any = None,
+        track: Callable[[Any], Any] | None = None,
+        devices: Any = None,
+    ) -> "Result":
+        """A new result with these draws and more, from where the chains stopped.
+
+        Given neither `num_draws` nor `target_ess`, it finishes a run that was cut short, and
+        doubles the draws of any other.
+
+        Args:
+            num_draws: how many to add to each chain; or ...
+            target_ess: ... the ESS to reach, with the old draws and the new together.
+            max_seconds: stop after this long.
+            progress: as in `sample`.
+            logdensity: a result that was loaded or copied needs its model again: this, and
+                `data`, `constraints`, `kernel` and `track` if `sample` had them.
+            init: only if that model needs its position in your own classes.
+            devices: for such a result, as in `sample`.
+        """
+        from mcjax.engine.resume import extend
+
+        parts = {"data": data, "constraints": constraints, "kernel": kernel, "track": track}
+        model = {"logdensity": logdensity, "init": init, "devices": devices} | parts
+        result = extend(self, num_draws, target_ess, max_seconds, progress, model)
+        warn_unless_ok(result.diagnosis)
+        return result
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file, which `mcjax.load` and `numpy.load` read. It replaces any at `path`."""
+        from mcjax.engine.files import write_result
+
+        write_result(self, path)
 
     def __repr__(self) -> str:
         size = f"{self.num_chains:,} chains of {self.num_draws:,} draws"
         return f"Result: {size}, {self._layout.size:,} scalars\n{self.diagnosis}"
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy holds no functions or programs, so it needs the model again to go on."""
+        from mcjax.engine.snapshot import stored_form
+
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return fields | {"_run": stored_form(self._run)}
+
     @functools.cached_property
     def _summary(self) -> Summary:
         self._require_draws()
-        names, groups = self._layout.names(), self.num_superchains
+        if self._table is not None:
+            return self._table
+        values, names, groups = self._kept, self._layout.names(), self.num_superchains
+        if not memory.can_diagnose(values, memory.limit()):
+            return _streamed_summary(values, np.asarray, self._layout, groups)
         if groups is None or self.num_chains % groups == 0:
-            return summarise(self._values, names, groups)
-        table = summarise(self._values, names)
+            return summarise(values, names, groups)
+        table = summarise(values, names)
         columns = {label: table[label] for label in table.columns}
-        columns["r_hat"] = nested_rhat(self._values[: -(self.num_chains % groups)], groups)
+        columns["r_hat"] = nested_rhat(values[: -(self.num_chains % groups)], groups)
         return Summary(names, columns, nested=True)
+
+    @property
+    def _kept(self) -> np.ndarray:
+        if self._values is None:
+            raise ArgumentError(
+                "This run kept no draws, as keep_draws was False. summary() and expectation() "
+                "cover what it recorded; for another function of the position, pass it as track=."
+            )
+        return self._values
+
+    def _average(self, f: Callable[[Any], Any] | None) -> Estimate:
+        layout, groups = self._layout, self.num_superchains
+        if f is None and self._values is None:
+            return self._estimate_in(self._summary, layout)
+        values, recorder = self._kept, Recorder(layout, f, "f")
+        layout = layout if f is None else recorder.layout
+        # The values of f may be many more than the draws.
+        shaped = np.broadcast_to(values[..., :1], (*values.shape[:2], layout.size))
+        is_exact = all(memory.can_diagnose(x, memory.limit()) for x in (values, shaped))
+        share = values if is_exact else values[:, :: memory.stride_for(shaped, memory.SHARE_VALUES)]
+        estimate = average(recorder(share.swapaxes(0, 1)).swapaxes(0, 1), layout, groups)
+        if is_exact:
+            return estimate
+        whole = self._estimate_in(_streamed_summary(values, recorder, layout, groups), layout)
+        return dataclasses.replace(whole, diagnosis=estimate.diagnosis)
+
+    def _estimate_in(self, table: Summary, layout: Layout) -> Estimate:
+        unseen = unseen_error(layout, self.num_chains * self.num_draws)
+        stderr = np.where(table["sd"] == 0, unseen, table["mcse_mean"])
+        freedom = self.num_superchains and self.num_superchains - 1
+        value, error = (laid_out(x, layout) for x in (table["mean"], stderr))
+        return Estimate(value, error, degrees_of_freedom=freedom)
 
     def _require_draws(self) -> None:
         if not self.num_draws:
@@ -107,3 +183,23 @@ class Result:
                 "This run stopped before its first draw. Go on with Result.extend, or allow a "
                 "larger max_seconds."
             )
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Read a file that `Result.save` wrote, or a checkpoint's folder, even while it is in use.
+
+    Loading runs no code from the file. If the diagnosis is not ok, it warns again.
+    """
+    from mcjax.engine.files import read_result
+
+    result = read_result(path)
+    warn_unless_ok(result.diagnosis)
+    return result
+
+
+def _streamed_summary(
+    values: np.ndarray, transform: Callable[..., np.ndarray], layout: Layout, groups: int | None
+) -> Summary:
+    from mcjax.engine.streaming import readings, replay
+
+    return readings.summary(replay.sketch_of(values, transform), layout, groups)

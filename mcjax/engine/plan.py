@@ -38,7 +38,7 @@ class Plan:
         num_pilots: the chains that warm up. If they are not all, the rest descend from them.
         tile: the chains in one call of the compiled chunk.
         capacity: the most transitions in one call.
-        wide: the accelerator's plan: one tile, with its noise made on the device.
+        wide: the accelerator's plan: one tile to a device, with its noise made there.
     """
 
     num_chains: int
@@ -57,20 +57,23 @@ class Plan:
         return np.concatenate([np.arange(self.num_pilots).repeat(size), np.arange(left_over)])
 
 
-def make_plan(model: Model, settings: Settings, goal: Goal, wide: bool, fan_out: bool) -> Plan:
+def make_plan(
+    model: Model, settings: Settings, goal: Goal, wide: bool, fan_out: bool, num_devices: int = 1
+) -> Plan:
     itemsize, size = model.layout.dtype.itemsize, model.layout.size
     chain_bytes = itemsize * max(model.cost.largest, size)
     if wide:
         fitting = _power_of_two(ACCELERATOR_BYTES / chain_bytes, MIN_CHAINS, ACCELERATOR_CHAINS)
-        num_chains = tile = settings.num_chains or fitting
+        num_chains = settings.num_chains or fitting * num_devices
+        tile = math.ceil(num_chains / num_devices)
     else:
         # A matrix shared by all chains is read once a tile, which favours wider tiles.
         sharing = min(model.cost.shared * itemsize / chain_bytes, 32)
         widest = _power_of_two(max(TILE_BYTES / chain_bytes, sharing), MIN_TILE, MAX_TILE)
-        num_tiles = _power_of_two(os.cpu_count() or 1, 2, 8)
+        num_tiles = max(_power_of_two(os.cpu_count() or 1, 2, 8), num_devices)
         num_chains = settings.num_chains or _default_chains(model, goal, widest, num_tiles)
         num_tiles = max(math.ceil(num_chains / widest), min(num_tiles, num_chains // 2), 1)
-        tile = math.ceil(num_chains / num_tiles)
+        tile = math.ceil(num_chains / (num_tiles + -num_tiles % num_devices))
     chunk_bytes = ACCELERATOR_CHUNK_BYTES if wide else CPU_CHUNK_BYTES
     capacity = _power_of_two(chunk_bytes / (tile * size * itemsize), 4, MAX_CHUNK_DRAWS)
     num_pilots = _num_pilots(num_chains, goal) if fan_out else num_chains

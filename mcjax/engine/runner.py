@@ -1,5 +1,7 @@
-"""Run the compiled chunk over any number of chains, a tile to a core."""
+"""Run the compiled chunk over any number of chains, a tile to a core or a device."""
 
+import copy
+import functools
 import os
 import threading
 from collections.abc import Callable
@@ -13,6 +15,8 @@ from mcjax.adaptation.record import Record
 from mcjax.compiling.program import Program
 from mcjax.compiling.user_code import explained
 from mcjax.engine.chunk import Chunk, map_tuning
+from mcjax.engine.devices import Devices
+from mcjax.engine.hosts import Hosts
 from mcjax.engine.noise import NoiseSource
 from mcjax.engine.plan import Plan
 from mcjax.errors import McjaxError
@@ -20,6 +24,8 @@ from mcjax.kernels.base import Kernel, State, Tuning
 from mcjax.target.model import Model
 
 T = TypeVar("T")
+# The tiles of one call, one for each device: the number of each, and its chains.
+Gang = dict[int, slice]
 # Smaller arrays cost less to pass from NumPy at each call than to place beforehand.
 PLACED_BYTES = 2**16
 
@@ -45,8 +51,18 @@ def take_tuning(tuning: Tuning, index: Any) -> Tuning:
 class Runner:
     """Advances chains. It holds the programs, and no state of the run."""
 
-    def __init__(self, model: Model, kernel: Kernel, plan: Plan, seed: tuple[int, ...]) -> None:
+    def __init__(
+        self,
+        model: Model,
+        kernel: Kernel,
+        plan: Plan,
+        seed: tuple[int, ...],
+        devices: Devices | None = None,
+    ) -> None:
         self.model, self.kernel, self.plan = model, kernel, plan
+        self.devices = devices or Devices()
+        self.hosts = self.devices.hosts
+        self._data = self.devices.replicate(model.data) if self.devices.mesh else model.data
         shape, dtype = kernel.noise_shape(model.layout), model.layout.dtype
         self._source = NoiseSource(seed, shape, dtype, plan.tile, plan.capacity, plan.wide)
         self._chunk = Chunk(model, kernel, self._source)
@@ -55,6 +71,13 @@ class Runner:
         self._pool: ThreadPoolExecutor | None = None
         self._cancelled = threading.Event()
         self._x64 = bool(jax.config.jax_enable_x64)
+
+    @property
+    def shares(self) -> list[slice]:
+        """Each host's chains, which are whole tiles."""
+        width, total = self.plan.tile, self.plan.num_chains
+        shares = self.hosts.shares(-(-total // width))
+        return [slice(min(x.start * width, total), min(x.stop * width, total)) for x in shares]
 
     def close(self) -> None:
         """Let the threads go. Work that is still queued is dropped."""
@@ -73,11 +96,10 @@ class Runner:
             still = map_tuning(lambda x: np.zeros(count, x.dtype), lambda x: x, tuning)
             return self.advance(Chains(State(positions, unknown, gradient), 0), still, 1)[0].state
 
-        def start_tile(_: int, chains: slice) -> State:
-            state = self._call(self._start, self._padded(positions, chains))
-            return jax.tree.map(lambda x: np.asarray(x)[: chains.stop - chains.start], state)
+        def start_gang(gang: Gang) -> list[State]:
+            return self._parted(self._call(self._start, self._joined(positions, gang)), gang)
 
-        return _concatenate(self._map_tiles(start_tile, count))
+        return _concatenate(self._map_tiles(start_gang, count))
 
     def advance(self, chains: Chains, tuning: Tuning, count: int) -> tuple[Chains, Record]:
         """Make `count` transitions, and return the whole record of them."""
@@ -85,31 +107,60 @@ class Runner:
         return chains, Record.join([Record.join(chunks, axis=0) for chunks in tiles], axis=1)
 
     def stream(
-        self, chains: Chains, tuning: Tuning, count: int, consume: Callable[[slice, int, Record], T]
+        self,
+        chains: Chains,
+        tuning: Tuning,
+        count: int,
+        consume: Callable[[slice, int, Record], T],
+        gather: bool = True,
     ) -> tuple[Chains, list[list[T]]]:
         """Make `count` transitions, handing each chunk's record over as it is made.
 
         `consume(chains, offset, record)` runs on the tile's thread. Its results come back by
-        tile and then by chunk.
+        tile and then by chunk. Without `gather`, nothing passes between hosts: the results are
+        of this host's chains, and the others' states stay as they were.
         """
-        placed = map_tuning(lambda x: x, _place, tuning)
-        cancelled = self._cancelled
+        placed = map_tuning(lambda x: x, self._place, tuning)
+        cancelled, devices = self._cancelled, self.devices
 
-        def run_tile(index: int, tile: slice) -> tuple[State, list[T]]:
-            state = jax.tree.map(lambda x: self._padded(x, tile), chains.state)
-            tuning = map_tuning(lambda x: self._padded(x, tile), lambda x: x, placed)
-            size, results = tile.stop - tile.start, []
+        def run_gang(gang: Gang) -> list[tuple[State, list[T]]]:
+            state = jax.tree.map(lambda x: self._joined(x, gang), chains.state)
+            tuning = map_tuning(lambda x: self._joined(x, gang), lambda x: x, placed)
+            results: list[list[T]] = [[] for _ in gang]
             for offset in range(0, count, self.plan.capacity):
                 if cancelled.is_set():
                     break
-                length = min(self.plan.capacity, count - offset)
-                noise = self._source.make(index, chains.iteration + offset, length)
+                length, first = min(self.plan.capacity, count - offset), chains.iteration + offset
+                noise = devices.join([self._source.make(index, first, length) for index in gang])
                 state, rows = self._call(self._chunk, state, tuning, noise, np.uint32(length))
-                results.append(consume(tile, offset, self._chunk.record(rows, length, size)))
-            return jax.tree.map(lambda x: np.asarray(x)[:size], state), results
+                parts = devices.split(self._trimmed(rows, length, gang))
+                for tile, part, own in zip(gang.values(), parts, results, strict=False):
+                    record = self._chunk.record(part, length, tile.stop - tile.start)
+                    own.append(consume(tile, offset, record))
+            return list(zip(self._parted(state, gang), results, strict=True))
 
-        states, results = zip(*self._map_tiles(run_tile, len(chains)), strict=True)
+        states, results = zip(*self._map_tiles(run_gang, len(chains), gather), strict=True)
+        if self.hosts.count > 1 and not gather:
+            own = self.shares[self.hosts.index]
+            states = (
+                chains.take(slice(own.start))[0],
+                *states,
+                chains.take(slice(own.stop, None))[0],
+            )
         return Chains(_concatenate(states), chains.iteration + count), list(results)
+
+    def pooled(self, chains: Chains) -> Chains:
+        """`chains`, with those of the other hosts brought up to date."""
+        if self.hosts.count == 1:
+            return chains
+        own = chains.take(self.shares[self.hosts.index]).state
+        return chains._replace(state=_concatenate(self.hosts.gather(own)))
+
+    def fork(self, hosts: Hosts | None = None) -> "Runner":
+        """A runner of the same programs with threads of its own, and maybe with other hosts."""
+        other = copy.copy(self)
+        other.hosts, other._pool, other._cancelled = hosts or self.hosts, None, threading.Event()
+        return other
 
     def _start(self, data: Any, positions: Any) -> State:
         return jax.vmap(lambda x: self.kernel.start(self.model.density(data), x))(positions)
@@ -119,28 +170,63 @@ class Runner:
             with self._tracing:
                 if function not in self._programs:
                     self._programs[function] = self._trace(function, *args)
-        return self._programs[function](self.model.data, *args)
+        return self._programs[function](self._data, *args)
 
     def _trace(self, function: Callable[..., Any], *args: Any) -> Program:
         try:
             with explained("kernel"):
-                return Program(function, self.model.data, *args)
+                examples = self._data, *args
+                return Program(self.devices.spread(function, examples), *examples)
         except (ValueError, TypeError, NotImplementedError) as error:
             if self.kernel.uses_gradient and not isinstance(error, McjaxError):
                 self.model.require_differentiable()
             raise
 
-    def _map_tiles(self, work: Callable[[int, slice], T], num_chains: int) -> list[T]:
-        width = self.plan.tile
+    def _map_tiles(
+        self, work: Callable[[Gang], list[T]], num_chains: int, gather: bool = True
+    ) -> list[T]:
+        """What `work` gives for each tile: of all hosts, or else of this one."""
+        width, size = self.plan.tile, self.devices.count
         tiles = [slice(i, min(i + width, num_chains)) for i in range(0, num_chains, width)]
+        shares = self.hosts.shares(len(tiles))
+        # A host with no pilots repeats a tile, and so compiles while the others do.
+        own = shares[self.hosts.index] or range(1)
+        gangs = [{i: tiles[i] for i in own[j : j + size]} for j in range(0, len(own), size)]
 
-        def in_thread(index: int, tile: slice) -> T:
+        def in_thread(gang: Gang) -> list[T]:
             with jax.enable_x64(self._x64):  # a thread does not inherit its parent's setting
-                return work(index, tile)
+                return work(gang)
 
         # The caller's thread only waits, so that Ctrl-C reaches it at once.
         self._pool = self._pool or ThreadPoolExecutor(_num_cores(), "mcjax")
-        return list(self._pool.map(in_thread, range(len(tiles)), tiles))
+        results = [result for gang in self._pool.map(in_thread, gangs) for result in gang]
+        if not gather:
+            return results
+        gathered = zip(self.hosts.gather(results), shares, strict=True)
+        return [result for results, share in gathered for result in results[: len(share)]]
+
+    def _joined(self, values: np.ndarray, gang: Gang) -> Any:
+        return self.devices.join([self._padded(values, tile) for tile in gang.values()])
+
+    def _parted(self, state: State, gang: Gang) -> list[State]:
+        """Each tile's states, on the host and without padding."""
+        return [
+            jax.tree.map(lambda x, size=tile.stop - tile.start: np.asarray(x)[:size], part)
+            for tile, part in zip(gang.values(), self.devices.split(state), strict=False)
+        ]
+
+    def _trimmed(self, rows: Any, length: int, gang: Gang) -> Any:
+        """Warm-up fills a corner of a wide chunk, so only about that much leaves the device."""
+        if not self.plan.wide:
+            return rows
+        height = min(4 ** (((length - 1).bit_length() + 1) // 2), self.plan.capacity)
+        width = max(tile.stop - tile.start for tile in gang.values())
+        if 4 * height * width > self.plan.capacity * self.plan.tile:
+            return rows
+        return self._call(_corner(height, width), rows)
+
+    def _place(self, array: Any) -> Any:
+        return self.devices.replicate(array) if np.asarray(array).nbytes > PLACED_BYTES else array
 
     def _padded(self, values: np.ndarray, tile: slice) -> np.ndarray:
         """A tile's share of `values`. A short tile is filled with copies that nobody reads."""
@@ -149,8 +235,9 @@ class Runner:
         return np.concatenate([share, share[-1:].repeat(missing, axis=0)]) if missing else share
 
 
-def _place(array: Any) -> Any:
-    return jax.device_put(array) if np.asarray(array).nbytes > PLACED_BYTES else array
+@functools.cache
+def _corner(height: int, width: int) -> Callable[[Any, Any], Any]:
+    return lambda _, rows: jax.tree.map(lambda x: x[:height, :width], rows)
 
 
 def _concatenate(states: Any) -> State:

@@ -1,35 +1,17 @@
 """`mcjax.sample`: read the arguments, and set a run going."""
 
+import os
 import time
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import numpy as np
-
-from mcjax.adaptation import tuner_for
-from mcjax.arguments import key_words, require_callable
-from mcjax.compiling.data import Data
 from mcjax.diagnosis import warn_unless_ok
-from mcjax.engine.noise import starts_generator
-from mcjax.engine.plan import make_plan
-from mcjax.engine.run import Run
-from mcjax.engine.runner import Chains, Runner
-from mcjax.engine.settings import Goal, Settings
-from mcjax.engine.starts import dispersed_starts, given_starts
-from mcjax.engine.store import MemoryStore
-from mcjax.engine.warmup import Warmup
-from mcjax.errors import ArgumentError
+from mcjax.engine.begin import begin
+from mcjax.engine.settings import Goal
+from mcjax.engine.setup import Setup
 from mcjax.kernels.base import Kernel
-from mcjax.kernels.hmc import hmc
 from mcjax.progress import Progress
 from mcjax.result import Result
-from mcjax.target.model import Model
-from mcjax.target.position import read_init, read_starts
-from mcjax.target.recorder import Recorder
-
-# Typical draws for each effective draw, to size warm-up against sampling.
-DRAWS_PER_ESS = 2
 
 
 def sample(
@@ -48,6 +30,9 @@ def sample(
     starts: Any = None,
     thin: int = 1,
     track: Callable[[Any], Any] | None = None,
+    keep_draws: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+    devices: Any = None,
     progress: bool | None = None,
 ) -> Result:
     """Draw from a log-density, and say whether the draws can be trusted.
@@ -72,66 +57,43 @@ def sample(
         starts: one start for each chain, like `init` with a leading axis.
         thin: keep one draw in this many transitions.
         track: a function of the position, whose output is recorded in its place.
+        keep_draws: False keeps only streaming summaries, in constant memory.
+        checkpoint: a folder to keep the run in. The same call again goes on from there.
+        devices: the JAX devices to shard the chains over; by default all, of every process.
         progress: show a progress bar; by default, in a terminal or a notebook.
 
     Returns:
-        A `Result`. If its diagnosis is not ok, a `DiagnosisWarning` says why.
+        A `Result`. If its diagnosis is not ok, a `DiagnosisWarning` says why. Ctrl-C
+        returns the draws so far.
     """
     began = time.monotonic()
-    require_callable("logdensity", logdensity)
-    if track is not None:
-        require_callable("track", track)
-    kernel = _read_kernel(kernel)
-    seed = tuple(key_words(key).tolist())
     goal = Goal.read(num_draws, target_ess, max_seconds)
-    data = Data.read(data)
-    layout, position = read_init(init, constraints, lambda x: kernel._read_position(x, data.value))
-    starts = None if starts is None else read_starts(starts, layout)
-    settings = Settings.read(
-        num_chains, num_warmup, thin, True, None if starts is None else len(starts)
+    setup = Setup.read(
+        logdensity,
+        init,
+        key,
+        data=data,
+        constraints=constraints,
+        kernel=kernel,
+        track=track,
+        devices=devices,
+        starts=starts,
+        num_chains=num_chains,
+        num_warmup=num_warmup,
+        thin=thin,
+        keep_draws=keep_draws,
     )
-    model = Model.trace(logdensity, data, layout)
-    if not kernel.moves_integers:
-        model.require_continuous()
-        model.require_all_used()
+    if setup.devices.hosts.count > 1:
+        from mcjax.engine.identity import require_same_call
 
-    plan = make_plan(model, settings, goal, jax.default_backend() != "cpu", starts is None)
-    runner, recorder = Runner(model, kernel, plan, seed), Recorder(layout, track, "track")
-    store = MemoryStore(plan.num_chains, recorder.layout.size, recorder.layout.dtype)
-    with Progress(progress) as bar:
+        require_same_call(setup, goal, checkpoint is not None)
+    with Progress(progress if setup.devices.hosts.index == 0 else False) as bar:
         bar.show("compiling", 0)
-        warmup = _begin(runner, settings, goal, position, starts, seed)
-        run = Run(runner, recorder, settings, warmup, store)
-        diagnosis = run.pursue(goal, began, bar)
-    warn_unless_ok(diagnosis)
-    return run.result(diagnosis)
-
-
-def _read_kernel(kernel: Any) -> Kernel:
-    if kernel is not None and not isinstance(kernel, Kernel):
-        raise ArgumentError(
-            f"kernel is {kernel!r}. Pass a kernel, made as in kernel=mcjax.kernels.hmc(), with "
-            "the parentheses, or an instance of your own subclass of mcjax.kernels.Kernel."
-        )
-    return hmc() if kernel is None else kernel
-
-
-def _begin(
-    runner: Runner,
-    settings: Settings,
-    goal: Goal,
-    position: np.ndarray,
-    starts: np.ndarray | None,
-    seed: tuple[int, ...],
-) -> Warmup:
-    try:
-        if starts is None:
-            state = dispersed_starts(runner, position, starts_generator(seed))
+        if checkpoint is None:
+            result = begin(setup, goal).pursue(goal, began, bar)
         else:
-            state = given_starts(runner, starts)
-    finally:
-        runner.close()
-    expected = DRAWS_PER_ESS * (goal.target_ess or 0)
-    expected += (goal.num_draws or 0) * settings.thin * runner.plan.num_chains
-    tuner = tuner_for(runner.kernel, runner.model.layout, state)
-    return Warmup.begin(Chains(state, 0), tuner, settings.num_warmup, expected)
+            from mcjax.engine.resume import sample_in
+
+            result = sample_in(checkpoint, setup, goal, began, bar)
+    warn_unless_ok(result.diagnosis)
+    return result

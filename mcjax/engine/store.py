@@ -1,24 +1,102 @@
-"""Keep the draws in memory."""
+"""Keep the draws: in memory, or in scratch files where they would not fit."""
 
+import copy
+import math
+import os
+import shutil
+import tempfile
 import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 
 from mcjax.diagnostics.convergence import Convergence, measure
+from mcjax.diagnostics.summary import Summary
+from mcjax.engine import memory
+from mcjax.engine.hosts import Hosts
+from mcjax.engine.settings import Goal
+from mcjax.errors import StorageError
+from mcjax.target.layout import Layout
 
 # The name under which the recorded values sit beside the statistics.
 VALUES = ""
+# Until a kernel has reported its statistics, they are taken to be this many numbers a draw.
+ASSUMED_STATISTICS = 5
+# Even antithetic chains rarely have a larger ESS than this for each draw.
+MAX_ESS_PER_DRAW = 2
+# Draws pass between hosts in messages of about this size.
+MESSAGE_BYTES = 2**24
 
 
-class MemoryStore:
-    """Arrays `(draw, chain, ...)` that tiles fill side by side, and that grow at the end.
+class Store(ABC):
+    """Takes in stretches of draws: `open`, then `write` from the tiles' threads, then `commit`.
 
-    Rows count only once they are committed, so an interrupted stretch leaves no trace.
+    A stretch counts only once it is committed, so an interrupted one leaves no trace. With
+    several hosts, each writes its own chains, and sees the others' only after `pool`.
+
+    Attributes:
+        working_bytes: the memory that it needs however few the draws.
+        room: the most draws that a chain may have.
     """
 
-    def __init__(self, num_chains: int, size: int, dtype: np.dtype) -> None:
-        self.num_draws = 0
-        self._arrays: dict[str, np.ndarray] = {VALUES: np.empty((0, num_chains, size), dtype)}
+    num_draws: int
+    working_bytes: int = 0
+    room: float = math.inf
+
+    def require_room(self, goal: Goal) -> None:  # noqa: B027
+        """Refuse a goal that cannot fit."""
+
+    def calibrate(self, preview: Callable[[], np.ndarray], hosts: Hosts) -> None:  # noqa: B027
+        """Get ready for a stretch. `preview` gives a sample of values, at some cost."""
+
+    @abstractmethod
+    def open(self, count: int, expected: int | None) -> None:
+        """Make room for `count` more draws, or for all of those that are `expected`."""
+
+    @abstractmethod
+    def write(self, offset: int, chains: slice, arrays: dict[str, np.ndarray]) -> None:
+        """Take one tile's rows `(draw, chain, ...)`, `offset` rows past those committed."""
+
+    @abstractmethod
+    def commit(self, count: int) -> None: ...
+
+    @abstractmethod
+    def fork(self, folder: Path | None) -> "Store":
+        """A store that can go on from here, and leave this one as it is."""
+
+    @abstractmethod
+    def pool(self, hosts: Hosts, shares: list[slice]) -> None:
+        """Fill in the other hosts' chains. `shares` says which are whose."""
+
+    @abstractmethod
+    def ess(self, chains: slice) -> np.ndarray:
+        """The smaller of bulk and tail ESS, for each scalar of some chains."""
+
+    @abstractmethod
+    def evidence(
+        self, num_superchains: int | None, most: float = math.inf
+    ) -> tuple[np.ndarray, dict[str, np.ndarray], Convergence]:
+        """The values, statistics and convergence to judge, read from at `most` so many values."""
+
+    def summary(self, num_superchains: int | None) -> Summary | None:
+        """The summary, if it cannot be made later from the draws."""
+        return None
+
+
+class DrawStore(Store):
+    """Arrays `(draw, chain, ...)` that tiles fill side by side, and that grow at the end.
+
+    `limit` is the memory there is. Given a `folder`, arrays too large for it are mapped from
+    nameless files there.
+    """
+
+    def __init__(self, num_chains: int, layout: Layout, limit: float, folder: Path | None) -> None:
+        self.num_draws = self._pooled = 0
+        self._limit, self._folder = limit, folder
+        self._arrays = {VALUES: np.empty((0, num_chains, layout.size), layout.dtype)}
+        self._written: set[str] = set()
         self._lock = threading.Lock()
 
     @property
@@ -29,33 +107,127 @@ class MemoryStore:
     @property
     def stats(self) -> dict[str, np.ndarray]:
         """`(chain, draw, ...)` for each statistic."""
-        arrays = self._arrays.items()
+        arrays = sorted(self._arrays.items())
         return {name: x[: self.num_draws].swapaxes(0, 1) for name, x in arrays if name != VALUES}
 
-    def reserve(self, num_draws: int) -> None:
-        """Make room for `num_draws` in all."""
-        for name, old in self._arrays.items():
-            if len(old) < num_draws:
-                self._arrays[name] = np.empty((num_draws, *old.shape[1:]), old.dtype)
-                self._arrays[name][: self.num_draws] = old[: self.num_draws]
+    @property
+    def room(self) -> float:  # type: ignore[override]
+        return math.inf if self._folder else self._fitting
+
+    def adopt(self, values: np.ndarray, stats: dict[str, np.ndarray]) -> None:
+        """Begin with these draws. They are copied before any is added."""
+        self._arrays = {name: x.swapaxes(0, 1) for name, x in ({VALUES: values} | stats).items()}
+        self.num_draws = self._pooled = values.shape[1]
+
+    def require_room(self, goal: Goal) -> None:
+        if goal.max_seconds is not None:
+            return
+        num_chains = self._arrays[VALUES].shape[1]
+        count = goal.num_draws or math.ceil((goal.target_ess or 0) / MAX_ESS_PER_DRAW / num_chains)
+        what = f"{count:,} draws in each of {num_chains:,} chains"
+        if self._folder is None:
+            room = memory.DRAWS_SHARE * self._limit
+            memory.require_room(what, count * self._row_bytes, room, "memory", memory.WAYS_OUT)
+        else:
+            on_disk = max(count - self.num_draws, 0) + count * (count > self._fitting)
+            disk = next(path for path in (self._folder, *self._folder.parents) if path.exists())
+            free, remedy = shutil.disk_usage(disk).free, f"{memory.KEEP_LESS}."
+            memory.require_room(what, on_disk * self._row_bytes, free, str(disk), remedy)
+
+    def open(self, count: int, expected: int | None) -> None:
+        needed, held = self.num_draws + count, len(self._arrays[VALUES])
+        self._written = set()
+        if held < needed:
+            capacity = int(max(min(expected or 2 * held, self.room), needed))
+            grown = {}
+            for name, old in self._arrays.items():
+                grown[name] = self._allocate((capacity, *old.shape[1:]), old.dtype)
+                grown[name][: self.num_draws] = old[: self.num_draws]
+            self._arrays = grown
+
+    def rows(self, name: str, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+        """The whole array of one name, whose entries have this shape and dtype."""
+        with self._lock:
+            if name not in self._arrays:
+                self._arrays[name] = self._allocate(self._arrays[VALUES].shape[:2] + shape, dtype)
+        return self._arrays[name]
 
     def write(self, offset: int, chains: slice, arrays: dict[str, np.ndarray]) -> None:
-        """Place one tile's rows, `offset` rows past those committed."""
         first = self.num_draws + offset
-        for name, rows in arrays.items():
-            if name not in self._arrays:
-                with self._lock:
-                    shape = self._arrays[VALUES].shape[:2] + rows.shape[2:]
-                    self._arrays.setdefault(name, np.empty(shape, rows.dtype))
-            self._arrays[name][first : first + len(rows), chains] = rows
+        for name, new in arrays.items():
+            # Of a run that another release began, only the statistics common to both are kept.
+            if name in self._arrays or not self.num_draws:
+                self.rows(name, new.shape[2:], new.dtype)[first : first + len(new), chains] = new
+                self._written.add(name)
 
     def commit(self, count: int) -> None:
+        self._arrays = {name: x for name, x in self._arrays.items() if name in self._written}
         self.num_draws += count
 
-    def convergence(self, num_superchains: int | None) -> Convergence:
-        values = self.values
+    def fork(self, folder: Path | None) -> "DrawStore":
+        other = copy.copy(self)
+        other._folder = folder
+        other.adopt(self.values, self.stats)
+        return other
+
+    def pool(self, hosts: Hosts, shares: list[slice]) -> None:
+        step = max(MESSAGE_BYTES // self._row_bytes, 1)
+        for start in range(self._pooled, self.num_draws, step) if hosts.count > 1 else ():
+            draws = slice(start, min(start + step, self.num_draws))
+            own = {name: x[draws, shares[hosts.index]] for name, x in self._arrays.items()}
+            for chains, arrays in zip(shares, hosts.gather(own), strict=True):
+                for name, new in arrays.items():
+                    self._arrays[name][draws, chains] = new
+        self._pooled = self.num_draws
+
+    def ess(self, chains: slice) -> np.ndarray:
+        return np.fmin(*self._convergence(self.values[chains], None)[:2])
+
+    def evidence(
+        self, num_superchains: int | None, most: float = math.inf
+    ) -> tuple[np.ndarray, dict[str, np.ndarray], Convergence]:
+        read = self.values[:, :: memory.stride_for(self.values, most)]
+        if not memory.can_diagnose(read, self._limit):
+            most = memory.SHARE_VALUES
+        stride = memory.stride_for(self.values, most)
+        stats = {name: x[:, ::stride] for name, x in self.stats.items()}
+        return self.values[:, ::stride], stats, self._convergence(read, num_superchains)
+
+    def _convergence(self, values: np.ndarray, num_superchains: int | None) -> Convergence:
+        if not memory.can_diagnose(values, self._limit):
+            from mcjax.engine.streaming import readings, replay
+
+            return readings.convergence(replay.sketch_of(values), num_superchains)
         if num_superchains is not None:  # the few chains left over from equal superchains
             values = values[: len(values) - len(values) % num_superchains]
         # Ranks from a histogram are far cheaper, and move the bulk ESS by under half a percent.
         found = measure(values, num_superchains, approximate=True)
         return found._replace(ess_bulk=0.995 * found.ess_bulk)
+
+    @property
+    def _row_bytes(self) -> int:
+        """Of one draw in every chain."""
+        sizes = [x.itemsize * math.prod(x.shape[1:]) for x in list(self._arrays.values())]
+        values = self._arrays[VALUES]
+        return max(sum(sizes), sizes[0] + ASSUMED_STATISTICS * values.itemsize * values.shape[1])
+
+    @property
+    def _fitting(self) -> int:
+        return int(memory.DRAWS_SHARE * self._limit // self._row_bytes)
+
+    def _allocate(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+        nbytes = math.prod(shape) * dtype.itemsize
+        if self._folder is None or shape[0] <= self._fitting or not nbytes:
+            return np.empty(shape, dtype)
+        folder = self._folder if os.access(self._folder, os.W_OK) else tempfile.gettempdir()
+        try:
+            with tempfile.TemporaryFile(dir=folder) as file:
+                # A mapped file that finds the disk full kills the process, so claim the space now.
+                if hasattr(os, "posix_fallocate"):
+                    os.posix_fallocate(file.fileno(), 0, nbytes)
+                return np.asarray(np.memmap(file, dtype, "r+", shape=shape))
+        except OSError as error:
+            raise StorageError(
+                f"The draws exceed memory, and {folder} cannot take {memory.in_units(nbytes)} more "
+                f"of them: {error.strerror}. Free some space; nothing written earlier is lost."
+            ) from error

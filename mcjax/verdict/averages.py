@@ -30,9 +30,7 @@ def average(values: np.ndarray, layout: Layout, num_superchains: int | None) -> 
         else:
             stderr = mcse_mean(values)
         constant = (np.ptp(values, axis=(0, 1)) == 0) & np.isfinite(mean)
-    # An event that was never seen is not impossible: it may be as rare as one draw in all.
-    is_event = np.repeat([x.dtype == bool for x in layout.leaves], layout.sizes)
-    stderr = np.where(constant, is_event / (num_chains * num_draws), stderr)
+    stderr = np.where(constant, unseen_error(layout, num_chains * num_draws), stderr)
 
     names, problems = np.array(layout.names()), []
     if (broken := ~np.isfinite(mean)).any():
@@ -40,10 +38,16 @@ def average(values: np.ndarray, layout: Layout, num_superchains: int | None) -> 
         problems.append(Problem("nonfinite_draws", listed(names[broken]), cause, remedy))
     if (heavy := (index := tail_index(values)) > HEAVY).any():
         problems.append(heavy_tails(names[heavy], index[heavy].max()))
-    value, error = (_laid_out(x, layout) for x in (mean, stderr))
+    value, error = (laid_out(x, layout) for x in (mean, stderr))
     return Estimate(value, error, Diagnosis(tuple(problems)), degrees_of_freedom)
 
 
-def _laid_out(flat: np.ndarray, layout: Layout) -> Any:
+def unseen_error(layout: Layout, count: int) -> np.ndarray:
+    """The error of each scalar's mean, if it was the same in all of `count` draws."""
+    # An event that was never seen is not impossible: it may be as rare as one draw in all.
+    return np.repeat([x.dtype == bool for x in layout.leaves], layout.sizes) / count
+
+
+def laid_out(flat: np.ndarray, layout: Layout) -> Any:
     pieces = [leaf.free(flat) for leaf in layout.leaves]
     return layout.tree.unflatten([x if x.ndim else float(x) for x in pieces])

@@ -1,0 +1,92 @@
+"""How much memory a run may use, and the refusal of one that cannot fit."""
+
+import functools
+import math
+import os
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from mcjax.errors import ArgumentError
+
+# Draws may fill this share of memory, which leaves room to copy them as their arrays grow.
+DRAWS_SHARE = 0.4
+# Exact diagnostics hold about this many bytes for each draw of the scalars in hand.
+DIAGNOSIS_BYTES = 200
+# For a system that does not say.
+ASSUMED_BYTES = 2**34
+# A check that cannot read all the draws reads a thinned share of about this many values, but
+# at least the draws that a comparison of the chains' log-densities needs.
+SHARE_VALUES = 2**20
+FEWEST_ROWS, ENOUGH_ROWS, ENOUGH_DRAWS = 4, 64, 8192
+KEEP_LESS = (
+    "Keep fewer draws with thin=, fewer scalars with track=, or only summaries with "
+    "keep_draws=False"
+)
+WAYS_OUT = f"{KEEP_LESS}; or pass checkpoint= to keep the draws on disk."
+
+
+def limit() -> float:
+    """In bytes: the machine's memory or its container's, unless MCJAX_MEMORY gives another."""
+    text = os.environ.get("MCJAX_MEMORY")
+    if not text:
+        return _machine_limit()
+    with suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise ArgumentError(f"MCJAX_MEMORY is {text!r}. Unset it, or give bytes, as in 8e9.")
+
+
+def can_diagnose(values: np.ndarray, limit: float) -> bool:
+    """Whether exact diagnostics of `(chain, draw, k)` values fit."""
+    return max(values.nbytes, DIAGNOSIS_BYTES * values[..., 0].size) <= DRAWS_SHARE * limit
+
+
+def share_rows(num_chains: int, size: int, most: float) -> float:
+    """The draws a chain in a thinned share of about `most` values."""
+    fewest = min(max(ENOUGH_DRAWS // num_chains, FEWEST_ROWS), ENOUGH_ROWS)
+    return max(fewest, most / (num_chains * size))
+
+
+def stride_for(values: np.ndarray, most: float) -> int:
+    """The thinning that leaves such a share of `(chain, draw, k)` values."""
+    num_chains, num_draws, size = values.shape
+    return max(math.ceil(num_draws / share_rows(num_chains, size, most)), 1)
+
+
+def require_room(what: str, nbytes: float, room: float, where: str, remedy: str) -> None:
+    if nbytes > room:
+        raise ArgumentError(
+            f"{what} would take {in_units(nbytes)}, and {where} has room for {in_units(room)}. "
+            f"{remedy}"
+        )
+
+
+def in_units(nbytes: float) -> str:
+    power = min(int(math.log10(max(nbytes, 1)) // 3), 4)
+    return f"{nbytes / 1000**power:,.1f} {('B', 'kB', 'MB', 'GB', 'TB')[power]}"
+
+
+@functools.cache
+def _machine_limit() -> float:
+    limits = []
+    with suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for file in _control_group_files():
+        with suppress(OSError, ValueError):
+            limits.append(int(file.read_text()))
+    return min(limits, default=ASSUMED_BYTES)
+
+
+def _control_group_files() -> list[Path]:
+    """Where Linux keeps the limits that containers and Slurm set, in both of its layouts."""
+    root, files = Path("/sys/fs/cgroup"), []
+    layouts = {"": (root, "memory.max"), "memory": (root / "memory", "memory.limit_in_bytes")}
+    with suppress(OSError, ValueError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controller, path = line.split(":", 2)
+            if controller in layouts:
+                (base, name), group = layouts[controller], Path(path.lstrip("/"))
+                files += [base / folder / name for folder in (group, *group.parents)]
+    return files

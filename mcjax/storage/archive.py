@@ -1,0 +1,158 @@
+"""An archive is an uncompressed `.npz`: arrays, and a JSON header that says what they are."""
+
+import json
+import math
+import os
+import uuid
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from mcjax.errors import ArgumentError, McjaxError, StorageError
+
+FORMAT, VERSION = "mcjax", 1
+HEADER, PARTIAL = "header.json", ".mcjax-partial"
+# Arrays pass to and from a file in blocks of about this size, so they need no second copy.
+BLOCK_BYTES = 2**22
+
+Header = dict[str, Any]
+Arrays = Mapping[str, np.ndarray]
+# What a file that is cut short, altered or made by another program raises when it is read.
+_DAMAGE = (zipfile.BadZipFile, EOFError, LookupError, ValueError, TypeError, RuntimeError)
+
+
+class AbsentError(StorageError, FileNotFoundError):
+    """There is no such file."""
+
+
+def as_path(name: str, value: Any) -> Path:
+    """Return `value` as an absolute path, which a later change of directory cannot move."""
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+        raise ArgumentError(f"{name} is {value!r}. Pass a path, as a string or a pathlib.Path.")
+    return Path(value).expanduser().absolute()
+
+
+def write(path: Path, header: Header, arrays: Arrays) -> None:
+    """Put a whole archive at `path`, or leave what was there."""
+    partial = path.with_name(uuid.uuid4().hex + PARTIAL)
+    try:
+        with open(partial, "xb") as file:
+            pack(file, header, arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    except OSError as error:
+        raise StorageError(
+            f"Cannot write {path}: {error.strerror or error}. Nothing written earlier is lost. "
+            "Free some space or check the path, and make the same call again."
+        ) from error
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+    with suppress(OSError):  # not every file system can flush a folder
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def pack(file: IO[bytes], header: Header, arrays: Arrays) -> None:
+    with zipfile.ZipFile(file, "w") as members:
+        members.writestr(HEADER, json.dumps({"format": FORMAT, "version": VERSION} | header))
+        for name, array in arrays.items():
+            with members.open(f"{name}.npy", "w", force_zip64=True) as member:
+                descr = npy.dtype_to_descr(array.dtype)
+                layout = {"descr": descr, "fortran_order": False, "shape": array.shape}
+                npy.write_array_header_1_0(member, layout)
+                for block in _blocks(array):
+                    member.write(np.ascontiguousarray(block).reshape(-1).view(np.uint8).data)
+
+
+class Archive(Mapping[str, np.ndarray]):
+    """An open archive. Arrays are read on demand, and their checksums are verified."""
+
+    def __init__(self, file: Path | IO[bytes]) -> None:
+        self._members = zipfile.ZipFile(file)
+        self.header: Header = json.loads(self._members.read(HEADER))
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        array = np.empty(*self.describe(name))
+        self.read_into(name, array)
+        return array
+
+    def __iter__(self) -> Iterator[str]:
+        return (name.removesuffix(".npy") for name in self._members.namelist() if name != HEADER)
+
+    def __len__(self) -> int:
+        return len(self._members.namelist()) - 1
+
+    def describe(self, name: str) -> tuple[tuple[int, ...], np.dtype]:
+        """The shape and dtype of an array."""
+        with self._opened(name) as (_, shape, dtype):
+            return shape, dtype
+
+    def read_into(self, name: str, target: np.ndarray) -> None:
+        with self._opened(name) as (member, shape, dtype):
+            if shape != target.shape:
+                raise ValueError(f"{name} has shape {shape}, where {target.shape} belongs")
+            for block in _blocks(target):
+                raw = member.read(block.size * dtype.itemsize)
+                block[...] = np.frombuffer(raw, dtype).reshape(block.shape)
+
+    @contextmanager
+    def _opened(self, name: str) -> Iterator[tuple[IO[bytes], tuple[int, ...], np.dtype]]:
+        with self._members.open(f"{name}.npy") as member:
+            npy.read_magic(member)
+            shape, is_transposed, dtype = npy.read_array_header_1_0(member)
+            size = self._members.getinfo(member.name).file_size - member.tell()
+            if is_transposed or dtype.hasobject or math.prod(shape) * dtype.itemsize != size:
+                raise ValueError(f"{name} is not a plain array of numbers")
+            yield member, shape, dtype
+
+
+@contextmanager
+def reading(path: Path, remedy: str = "Restore it from a copy.") -> Iterator[Archive]:
+    """Open an archive. Whatever goes wrong while it is read becomes a `StorageError`."""
+    try:
+        with _open(path) as file:
+            archive = Archive(file)
+            if archive.header["format"] != FORMAT:
+                raise ValueError("its header names another format")
+            if (version := archive.header["version"]) > VERSION:
+                raise StorageError(
+                    f"{path} is in format version {version}, and this mcjax reads up to version "
+                    f"{VERSION}. Upgrade mcjax to open it."
+                )
+            yield archive
+    except McjaxError:
+        raise
+    except OSError as error:
+        raise StorageError(f"Cannot read {path}: {error.strerror or error}.") from error
+    except _DAMAGE as error:
+        raise StorageError(
+            f"{path} is damaged, or was not written by mcjax ({error}). {remedy}"
+        ) from error
+
+
+def _open(path: Path) -> IO[bytes]:
+    try:
+        return open(path, "rb")
+    except FileNotFoundError:
+        raise AbsentError(f"{path} does not exist. Check the path.") from None
+
+
+def _blocks(array: np.ndarray) -> Iterator[np.ndarray]:
+    """Views that cover `array` in C order."""
+    if array.nbytes <= BLOCK_BYTES:
+        yield array
+    elif (rows := BLOCK_BYTES * len(array) // array.nbytes) == 0:
+        for row in array:
+            yield from _blocks(row)
+    else:
+        yield from (array[start : start + rows] for start in range(0, len(array), rows))

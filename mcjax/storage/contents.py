@@ -1,0 +1,118 @@
+"""The stable part of the format: a result's layout, draws, statistics, diagnosis and summary."""
+
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+import jax
+import numpy as np
+
+from mcjax.diagnosis import Diagnosis, Problem
+from mcjax.diagnostics.summary import Summary
+from mcjax.storage import structure
+from mcjax.storage.archive import Archive, Arrays, Header
+from mcjax.target.layout import Layout, Leaf
+
+DRAWS, STATS, SUMMARY = "draws/", "stats/", "summary/"
+# The attributes of a result that are stored as they are.
+NUMBERS = (
+    "num_chains",
+    "num_draws",
+    "num_warmup",
+    "num_evaluations",
+    "num_superchains",
+    "num_divergences",
+    "acceptance_rate",
+)
+PROBLEM_PARTS = ("kind", "subject", "cause", "remedy")
+
+
+def pack_overview(result: Any, summary: Summary | None) -> tuple[Header, dict[str, np.ndarray]]:
+    """All of a `Result` but its draws and their statistics."""
+    layout, diagnosis = result._layout, result.diagnosis
+    header = {name: getattr(result, name) for name in NUMBERS} | {
+        "acceptance_rate": result.acceptance_rate if result.num_draws else None,
+        "written_by": import_module("mcjax").__version__,
+        "keep_draws": result._values is not None,
+        "dtype": layout.dtype.name,
+        "leaves": [
+            {"name": leaf.name, "array": array, "shape": leaf.shape, "dtype": leaf.dtype.name}
+            for leaf, array in zip(layout.leaves, _array_names(layout), strict=True)
+        ],
+        "tree": structure.describe(layout.tree.unflatten([0] * len(layout.leaves))),
+        "diagnosis": {
+            "ok": diagnosis.ok,
+            "problems": [{x: getattr(one, x) for x in PROBLEM_PARTS} for one in diagnosis.problems],
+            "notes": diagnosis.notes,
+        },
+        "summary": None,
+    }
+    if summary is None:
+        return header, {}
+    header["summary"] = {
+        "rows": summary.names,
+        "columns": summary.columns,
+        "nested": summary.nested,
+    }
+    return header, {SUMMARY + label: summary[label] for label in summary.columns}
+
+
+def unpack_overview(archive: Archive) -> dict[str, Any]:
+    """The inverse of `pack_overview`, as arguments of `Result`."""
+    header, summary = archive.header, None
+    if table := header["summary"]:
+        columns = {label: archive[SUMMARY + label] for label in table["columns"]}
+        summary = Summary(table["rows"], columns, nested=table["nested"])
+    problems = (Problem(*map(one.get, PROBLEM_PARTS)) for one in header["diagnosis"]["problems"])
+    return {name: header[name] for name in NUMBERS} | {
+        "acceptance_rate": header["acceptance_rate"] if header["num_draws"] else float("nan"),
+        "diagnosis": Diagnosis(tuple(problems), tuple(header["diagnosis"]["notes"])),
+        "_layout": unpack_layout(header["tree"], header["leaves"], header["dtype"]),
+        "_table": summary,
+    }
+
+
+def unpack_layout(tree: Any, described: list[dict[str, Any]], dtype: str) -> Layout:
+    leaves: list[Leaf] = []
+    for leaf in described:
+        start = leaves[-1].stop if leaves else 0
+        leaves.append(
+            Leaf(leaf["name"], tuple(leaf["shape"]), np.dtype(leaf["dtype"]), None, start)
+        )
+    treedef: Any = jax.tree.structure(structure.rebuild(tree))
+    if treedef.num_leaves != len(leaves):
+        raise ValueError("its tree does not match its leaves")
+    return Layout(treedef, tuple(leaves), np.dtype(dtype))
+
+
+def pack_draws(layout: Layout, values: np.ndarray, stats: Arrays) -> dict[str, np.ndarray]:
+    """An array `(chain, draw, ...)` for each leaf and each statistic."""
+    leaves = jax.tree.leaves(layout.unflatten(values))
+    draws = dict(zip(_array_names(layout), leaves, strict=True))
+    return draws | {STATS + name: array for name, array in stats.items()}
+
+
+def unpack_draws(
+    archive: Archive,
+    layout: Layout,
+    values: np.ndarray,
+    place: Callable[[str, tuple[int, ...], np.dtype], np.ndarray],
+) -> None:
+    """Fill `values`, and for each statistic the array given by `place(name, shape, dtype)`."""
+    for leaf, name in zip(layout.leaves, _array_names(layout), strict=True):
+        archive.read_into(name, leaf.free(values))
+    for name in archive:
+        if name.startswith(STATS):
+            shape, dtype = archive.describe(name)
+            archive.read_into(name, place(name.removeprefix(STATS), shape[2:], dtype))
+
+
+def _array_names(layout: Layout) -> list[str]:
+    """Two leaves can share a name, as in {"a.b": ..., "a": {"b": ...}}."""
+    names: dict[str, None] = {}
+    for leaf in layout.leaves:
+        name = DRAWS + leaf.name
+        while name in names:
+            name += "'"
+        names[name] = None
+    return list(names)

@@ -1,0 +1,134 @@
+"""The files of a checkpoint, and the lock that gives them one writer.
+
+The head lists the chunks that count. It is replaced only after they are in place, so a reader,
+or the next run after a kill, finds a whole checkpoint at every moment.
+"""
+
+import os
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from mcjax.errors import BusyError, StorageError
+from mcjax.storage import archive
+from mcjax.storage.archive import Archive, Arrays, Header
+
+HEAD, PREVIOUS_HEAD, NEXT_HEAD = "mcjax.npz", "mcjax.previous.npz", "mcjax.next.npz"
+LOCK = "mcjax.lock"
+_CHUNK = re.compile(r"draws-\d+-\d+-chains-\d+-\d+\.npz")
+_GO_BACK = "Restore it from a copy, or delete it: the checkpoint then goes back to before it."
+
+
+def chunk_name(draws: slice, chains: slice) -> str:
+    return f"draws-{draws.start:09}-{draws.stop:09}-chains-{chains.start}-{chains.stop}.npz"
+
+
+@dataclass(frozen=True)
+class Folder:
+    """A checkpoint's folder. Only `locked` and the methods used under it change anything."""
+
+    path: Path
+
+    def has_head(self) -> bool:
+        return any((self.path / name).exists() for name in (HEAD, PREVIOUS_HEAD, HEAD))
+
+    @contextmanager
+    def head(self) -> Iterator[Archive]:
+        """Open the head, or the one before it, which stands in while the head is replaced."""
+        for name in (HEAD, PREVIOUS_HEAD, HEAD, PREVIOUS_HEAD):
+            with ExitStack() as stack:
+                try:
+                    head = stack.enter_context(archive.reading(self.path / name, _GO_BACK))
+                except archive.AbsentError:
+                    continue
+                yield head
+                return
+        raise StorageError(
+            f"{self.path} holds no checkpoint: it has no {HEAD}. If a run has only just begun "
+            "there, try again in a moment."
+        )
+
+    @contextmanager
+    def chunk(self, name: str) -> Iterator[Archive]:
+        if not _CHUNK.fullmatch(name):
+            raise StorageError(f"{self.path / HEAD} is damaged: it lists {name!r} as a chunk.")
+        with archive.reading(self.path / name, _GO_BACK) as chunk:
+            yield chunk
+
+    def token(self) -> str | None:
+        """Changes whenever the head does. None if there is no head."""
+        if not self.has_head():
+            return None
+        with self.head() as head:
+            return head.header["token"]
+
+    def require_unused(self) -> None:
+        """Refuse to begin a checkpoint among other files."""
+        with self._explained():
+            names = os.listdir(self.path) if self.path.exists() else []
+        if others := sorted(name for name in names if name != LOCK and not _is_temporary(name)):
+            raise StorageError(
+                f"{self.path} holds files, such as {others[0]}, and no checkpoint ({HEAD}). "
+                "Pass a new or an empty folder as checkpoint=."
+            )
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Be the only writer. The system releases the lock however the process ends."""
+        with self._explained():
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock = os.open(self.path / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
+        try:
+            if not _take(lock):
+                raise self.busy()
+            yield
+        finally:
+            os.close(lock)
+
+    def busy(self) -> BusyError:
+        return BusyError(
+            f"Another run is writing to {self.path}. Wait for it to end, read it meanwhile with "
+            "mcjax.load, or pass another folder as checkpoint=."
+        )
+
+    def write_head(self, header: Header, arrays: Arrays) -> None:
+        archive.write(self.path / NEXT_HEAD, header, arrays)
+        with self._explained():
+            with suppress(FileNotFoundError):
+                os.replace(self.path / HEAD, self.path / PREVIOUS_HEAD)
+            os.replace(self.path / NEXT_HEAD, self.path / HEAD)
+
+    def sweep(self, chunks: Iterable[str]) -> None:
+        """Remove what a killed run left half done: all of our files but `chunks` and the heads."""
+        with self._explained():
+            for name in set(os.listdir(self.path)).difference(chunks):
+                if _is_temporary(name) or _CHUNK.fullmatch(name):
+                    (self.path / name).unlink()
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise StorageError(
+                f"Cannot use {self.path} for a checkpoint: {error.strerror or error}. Pass a "
+                "folder that can be written, on a disk that has room."
+            ) from error
+
+
+def _is_temporary(name: str) -> bool:
+    return name == NEXT_HEAD or name.endswith(archive.PARTIAL)
+
+
+def _take(lock: int) -> bool:
+    try:
+        import fcntl
+
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    except (ImportError, OSError):
+        pass  # There are no locks here. A second writer is then caught by the head's token.
+    return True
