@@ -24,6 +24,10 @@ class CompositeTuner(Tuner, ABC):
     def wary(self) -> bool:
         return any(part.wary for part in self.parts)
 
+    @property
+    def assured(self) -> bool:
+        return all(part.assured for part in self.parts if part.wary)
+
     def adjust(self, record: Record, pool: np.ndarray) -> None:
         for part, view in self.views(record):
             part.adjust(view, pool)

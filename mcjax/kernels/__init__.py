@@ -5,6 +5,7 @@ from mcjax.kernels.base import Kernel, State, Tuning
 from mcjax.kernels.enumeration import enumeration
 from mcjax.kernels.gibbs import gibbs
 from mcjax.kernels.hmc import hmc
+from mcjax.kernels.independence import independence
 from mcjax.kernels.mala import mala
 from mcjax.kernels.metropolis_hastings import metropolis_hastings
 from mcjax.kernels.noise import NoiseShape
@@ -25,6 +26,7 @@ __all__ = [
     "enumeration",
     "gibbs",
     "hmc",
+    "independence",
     "mala",
     "metropolis_hastings",
     "nuts",

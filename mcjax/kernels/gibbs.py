@@ -15,7 +15,7 @@ from mcjax.errors import ArgumentError
 from mcjax.kernels.base import Info, Kernel, State, Tuning
 from mcjax.kernels.block import Block, Names, label
 from mcjax.kernels.exact import Exact
-from mcjax.kernels.inner import pool, split_noise, start_afresh, total_noise
+from mcjax.kernels.inner import pool, require_kernel, split_noise, start_afresh, total_noise
 from mcjax.kernels.noise import Noise, NoiseShape
 from mcjax.kernels.stream import SEED_SIZE, uniform_at
 from mcjax.kernels.user_functions import as_array, is_python_ints, keep_integers
@@ -181,6 +181,9 @@ def gibbs(
             f"blocks is {blocks!r}. Pass a dict from names in the position to conditionals or "
             'kernels, such as {"mu": draw_mu, "sigma": kernels.slice_sampler()}.'
         )
+    for names, update in pairs:
+        if getattr(update, "__annotations__", {}).get("return") is Kernel:  # left uncalled
+            require_kernel(f"blocks[{names!r}]", update)
     kernels = tuple(x if isinstance(x, Kernel) else Exact(x) for _, x in pairs)
     names = tuple(names for names, _ in pairs)
     return Gibbs(names, kernels, scan, any(kernel._restates_target for kernel in kernels))
