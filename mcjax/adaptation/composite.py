@@ -16,6 +16,10 @@ class CompositeTuner(Tuner, ABC):
 
     parts: list[Tuner] = field(default_factory=list)
 
+    def __post_init__(self) -> None:
+        for part in self.parts:
+            part.become_part()
+
     @abstractmethod
     def views(self, record: Record) -> Iterator[tuple[Tuner, Record]]:
         """Each part that has something to learn, and the record as its kernel would leave it."""

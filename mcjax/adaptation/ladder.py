@@ -21,11 +21,13 @@ FAILED_ACCEPTANCE = 1e-3
 ASSUMED_DECAY, TREND_WEIGHT = 8.0, 4
 # Stiff regions are usually tails, and tail ESS looks at 5% of the mass. So once failures pass
 # this rate they count for more, up to twenty times.
-TAIL_ONSET, TAIL_WEIGHT = 0.002, 20.0
+TAIL_ONSET, TAIL_WEIGHT = 0.01, 20.0
 # Kept even for a target that has shown no trouble, so that the verdict can test a finer step.
 SENTINEL_SHARE = 1 / 64
 # Finer steps speak for a level once they are many enough to have met its trouble this often.
 ENCOUNTERS = 3.0
+# In a funnel, failures are common at the finer levels too, and fall slowly as the step halves.
+FUNNEL_RATE, FUNNEL_DECAY = 0.004, 3.5
 
 
 @dataclass
@@ -47,7 +49,7 @@ class Ladder:
         """How many of the schedule's entries each level gets."""
         weights = np.ones(NUM_LEVELS)
         rate = coarsest = max(self.failed[0] / (self.tried[0] + 1), 1e-12)
-        weight, decay = min(1 + coarsest / TAIL_ONSET, TAIL_WEIGHT), ASSUMED_DECAY
+        weight, decay = min(1 + (coarsest / TAIL_ONSET) ** 2, TAIL_WEIGHT), ASSUMED_DECAY
         for level in range(1, NUM_LEVELS):
             weights[level] = np.sqrt(min(rate * weight, 1) / 2**level)
             # Chains are slow to sink to the deep levels, so a few clean trials there prove
@@ -80,3 +82,9 @@ def missing_proof(tried: np.ndarray, failed: np.ndarray, tolerance: float) -> fl
         if finer * rate < ENCOUNTERS:
             return ENCOUNTERS / (finer * rate) if finer else np.inf
     return 0.0 if failed[-1] <= tolerance * tried[-1] else np.inf
+
+
+def is_funnel(tried: np.ndarray, failed: np.ndarray) -> bool:
+    """Whether so much mass needs such fine steps that chains would wait too long for them."""
+    coarse, fine = failed[:2] / np.maximum(tried[:2], 1)
+    return bool(failed[1] >= 8 and fine > max(FUNNEL_RATE, coarse / FUNNEL_DECAY))

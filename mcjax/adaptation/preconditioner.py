@@ -19,6 +19,8 @@ MAX_DENSE_POINTS, MAX_LOW_RANK_POINTS = 4096, 192
 MIN_STRETCH = 1.35
 # Keeps a covariance of too few points invertible. It is relative to the mean variance.
 RIDGE = 1e-9
+# A gradient counts in full up to this many times the median size.
+OUTLYING = 4.0
 
 
 def fit_metric(current: Metric, position: Any, gradient: Any, slack: float) -> Metric:
@@ -27,8 +29,9 @@ def fit_metric(current: Metric, position: Any, gradient: Any, slack: float) -> M
     A scale never exceeds `slack` times the spread of the positions, which is what bounds it
     where the gradient is constant. A coordinate that has not moved keeps its scale.
     """
-    x = _centred(position)
-    g = None if gradient is None else _centred(gradient)
+    weight = 1.0 if gradient is None else _weights(pull(current, gradient))
+    x = _centred(position, weight)
+    g = None if gradient is None else _centred(gradient, weight)
     spread = _rms(x)
     with np.errstate(all="ignore"):
         scale = spread if g is None else np.fmin(np.sqrt(spread / _rms(g)), slack * spread)
@@ -176,10 +179,21 @@ def _at_most(points: np.ndarray, limit: int) -> np.ndarray:
     return points if count <= limit else points[np.arange(limit) * count // limit]
 
 
-def _centred(values: Any) -> np.ndarray:
+def _weights(force: np.ndarray) -> np.ndarray:
+    """Down-weight points whose gradient is far above the usual, as in the neck of a funnel.
+
+    Their variance can be infinite. Any weights keep the fit exact for a Gaussian.
+    """
+    size = np.linalg.norm(force, axis=-1, keepdims=True)
+    limit = OUTLYING * np.median(size)
+    return np.divide(limit, size, out=np.ones_like(size), where=size > limit if limit else False)
+
+
+def _centred(values: Any, weight: Any = 1.0) -> np.ndarray:
     values = np.asarray(values, float)
     values = values - values[0, 0]  # so that a constant becomes exactly zero
-    return values - values.mean((0, 1))
+    squared = np.broadcast_to(np.square(weight), values.shape)
+    return weight * (values - np.average(values, (0, 1), squared))
 
 
 def _rms(values: np.ndarray) -> np.ndarray:

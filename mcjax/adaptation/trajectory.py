@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mcjax.adaptation.ladder import Ladder, missing_proof, step_level
+from mcjax.adaptation.ladder import NUM_LEVELS, Ladder, is_funnel, missing_proof, step_level
 from mcjax.adaptation.preconditioner import widest_spread
 from mcjax.adaptation.record import Record
 from mcjax.adaptation.tuner import Tuner, first_guess, tuner_for
@@ -20,6 +20,10 @@ SEARCH_STEPS, MAX_STEPS, MAX_FINE_STEPS = 5, 512, 8192
 # Trajectories are shortened until no more than this share ends outside the support.
 MAX_OUTSIDE = 0.3
 WARY_FAILURE_RATE = 0.01
+# Once a finer level has failed too, this many failures are needed to tell if it is a funnel.
+TELLING_FAILURES = 100
+# A retry may take this many steps. Retries end if many go that far, as they do at a jump.
+MAX_RETRY_STEPS, MAX_FUTILE_RETRIES = 2**15, 0.2
 
 _TIMES = 1 + TIME_JITTER * (2 * ((np.arange(SCHEDULE_SIZE) * 0.7548776662 + 0.5) % 1) - 1)
 _STEPS = 1 - STEP_JITTER * (np.arange(SCHEDULE_SIZE) * 0.5698402910 % 1)
@@ -32,11 +36,17 @@ class TrajectoryTuner(Tuner):
     Attributes:
         spread: the widest whitened standard deviation.
         reach: the share of the full trajectory time that the walls of the support allow.
+        may_retry: whether retries may replace the ladder. They cost a second compilation and
+            make chains wait for each other, so they are kept for funnels.
+        retries: how many trajectories were retried, and how many of those to no avail.
     """
 
     spread: float = 1.0
     reach: float = 1.0
     ladder: Ladder = field(default_factory=Ladder)
+    may_retry: bool = False
+    is_retrying: bool = False
+    retries: np.ndarray = field(default_factory=lambda: np.zeros(2))
 
     @property
     def tuning(self) -> Tuning:
@@ -47,11 +57,18 @@ class TrajectoryTuner(Tuner):
             length = SEARCH_STEPS if self.step_size else 2 * SEARCH_STEPS
         scale = np.ones(SCHEDULE_SIZE)
         if self.step_size is not None:
-            counts = self.ladder.counts() if self.shared else [SCHEDULE_SIZE]
+            counts = self.ladder.counts() if self.has_levels else [SCHEDULE_SIZE]
             scale = _STEPS * np.repeat(0.5 ** np.arange(len(counts)), counts)
         num_steps = np.clip(np.rint(min(length, MAX_STEPS) * _TIMES / scale), 1, MAX_FINE_STEPS)
         schedule = Schedule(num_steps.astype(np.int32), scale.astype(tuning.step_size.dtype))
+        if self.is_retrying:
+            schedule = schedule._replace(max_halvings=np.int32(self._max_halvings))
         return tuning._replace(extra=schedule)
+
+    @property
+    def has_levels(self) -> bool:
+        """Whether the schedule draws the ladder's levels."""
+        return self.shared and not self.is_retrying
 
     @property
     def wary(self) -> bool:
@@ -59,7 +76,17 @@ class TrajectoryTuner(Tuner):
 
     @property
     def assured(self) -> bool:
-        return not missing_proof(self.ladder.tried, self.ladder.failed, WARY_FAILURE_RATE / 2)
+        tried, failed = self.ladder.tried, self.ladder.failed
+        if self.is_retrying:
+            return bool(self.retries[0] >= TELLING_FAILURES)
+        is_unclear = self.may_retry and failed[1] >= 1 and failed[0] < TELLING_FAILURES
+        return not (is_unclear or missing_proof(tried, failed, WARY_FAILURE_RATE / 2))
+
+    @property
+    def _max_halvings(self) -> int:
+        assert self.step_size is not None
+        steps = np.clip(self._time / self.step_size.value[0], 1, MAX_STEPS)
+        return int(np.log2(MAX_RETRY_STEPS / steps))
 
     @property
     def _time(self) -> float:
@@ -74,9 +101,14 @@ class TrajectoryTuner(Tuner):
         self.reach = min(self.reach * np.exp(MAX_OUTSIDE - info["outside"][:, pool].mean()), 1.0)
         if self.step_size is not None:
             level = step_level(info["step_size"] / self.step_size.value)
-            self.ladder.observe(level[inside & pool], info["acceptance_rate"][inside & pool])
-            coarsest = np.where(inside & (level == 0), info["acceptance_rate"], np.nan)
-            self.step_size.adjust(coarsest, pool)
+            if self.is_retrying:
+                deepest = min(self._max_halvings, NUM_LEVELS - 1)
+                self.retries += (level[:, pool] > 0).sum(), (level[:, pool] >= deepest).sum()
+                rate = np.where(inside, (level == 0) * info["acceptance_rate"], np.nan)
+            else:
+                self.ladder.observe(level[inside & pool], info["acceptance_rate"][inside & pool])
+                rate = np.where(inside & (level == 0), info["acceptance_rate"], np.nan)
+            self.step_size.adjust(rate, pool)
             self.step_size.value = np.minimum(self.step_size.value, max(self._time, 1e-18))
 
     def refit(self, window: Record, pool: np.ndarray) -> float:
@@ -85,11 +117,25 @@ class TrajectoryTuner(Tuner):
         if self.fits_metric:
             # A fitted metric makes every direction at least this wide, given time to mix.
             self.spread = max(self.spread, 1.0)
-        self.ladder.fade(0.5 / change)
+        if not self.is_retrying:
+            self.ladder.fade(0.5 / change)
         return change
+
+    def review(self) -> bool:
+        was_retrying = self.is_retrying
+        if was_retrying and self.retries[1] > MAX_FUTILE_RETRIES * self.retries[0] + 10:
+            self.is_retrying = self.may_retry = False
+        elif self.may_retry and is_funnel(self.ladder.tried, self.ladder.failed):
+            self.is_retrying = True
+        return self.is_retrying != was_retrying
+
+    def become_part(self) -> None:
+        self.may_retry = False
 
 
 @tuner_for.register
 def _(kernel: HMC, layout: Layout, state: State) -> Tuner:
-    kind = TrajectoryTuner if kernel.num_steps is None else Tuner
-    return kind(*first_guess(kernel, layout, state))
+    guess = first_guess(kernel, layout, state)
+    if kernel.num_steps is not None:
+        return Tuner(*guess)
+    return TrajectoryTuner(*guess, may_retry=kernel.step_size is None)

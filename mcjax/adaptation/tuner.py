@@ -78,6 +78,13 @@ class Tuner:
             change = np.abs(np.log(before[pool].sum(0) / after[pool].sum(0))) / 2
         return float(np.exp(change[np.isfinite(change)].max(initial=0)))
 
+    def review(self) -> bool:
+        """Change the kind of move, if the evidence calls for it, and say whether it did."""
+        return False
+
+    def become_part(self) -> None:
+        """The kernel is inside another, which needs the tuning to keep its structure."""
+
     def share(self, pool: np.ndarray) -> None:
         self.shared = True
         if self.step_size is not None:

@@ -66,7 +66,7 @@ class Runner:
         shape, dtype = kernel.noise_shape(model.layout), model.layout.dtype
         self._source = NoiseSource(seed, shape, dtype, plan.tile, plan.capacity, plan.wide)
         self._chunk = Chunk(model, kernel, self._source)
-        self._programs: dict[Callable[..., Any], Program] = {}
+        self._programs: dict[Any, Program] = {}
         self._tracing = threading.Lock()
         self._pool: ThreadPoolExecutor | None = None
         self._cancelled = threading.Event()
@@ -154,7 +154,7 @@ class Runner:
         if self.hosts.count == 1:
             return chains
         own = chains.take(self.shares[self.hosts.index]).state
-        return chains._replace(state=_concatenate(self.hosts.gather(own)))
+        return Chains(_concatenate(self.hosts.gather(own)), chains.iteration)
 
     def fork(self, hosts: Hosts | None = None) -> "Runner":
         """A runner of the same programs with threads of its own, and maybe with other hosts."""
@@ -166,11 +166,12 @@ class Runner:
         return jax.vmap(lambda x: self.kernel.start(self.model.density(data), x))(positions)
 
     def _call(self, function: Callable[..., Any], *args: Any) -> Any:
-        if function not in self._programs:
+        form = function, jax.tree.structure(args)  # warm-up may change the form of the tuning
+        if form not in self._programs:
             with self._tracing:
-                if function not in self._programs:
-                    self._programs[function] = self._trace(function, *args)
-        return self._programs[function](self._data, *args)
+                if form not in self._programs:
+                    self._programs[form] = self._trace(function, *args)
+        return self._programs[form](self._data, *args)
 
     def _trace(self, function: Callable[..., Any], *args: Any) -> Program:
         try:

@@ -9,7 +9,7 @@ MIN_DRAWS, MIN_ENSEMBLE_DRAWS, ENSEMBLE = 128, 16, 256
 # Aim a little past the estimated need, since falling just short costs another diagnosis.
 MARGIN, MIN_GROWTH, MAX_GROWTH = 1.06, 1.1, 8.0
 # A run may spend this much for each effective draw asked of it.
-MAX_TRANSITIONS_PER_ESS, MAX_EVALUATIONS_PER_ESS = 5000, 100_000
+MAX_TRANSITIONS_PER_ESS, MAX_EVALUATIONS_PER_ESS = 5000, 300_000
 # Short chains misjudge their need, so each chain spends this much before a run gives up.
 PATIENT_TRANSITIONS, PATIENT_EVALUATIONS = 4000, 200_000
 MIN_BUDGET_ESS = 1000

@@ -34,7 +34,7 @@ class Tuned(NamedTuple):
     @classmethod
     def of(cls, warmup: Warmup, runner: Runner) -> "Tuned":
         tuning, chains = warmup.tuning(runner), warmup.chains
-        has_levels = isinstance(warmup.tuner, TrajectoryTuner)
+        has_levels = isinstance(warmup.tuner, TrajectoryTuner) and warmup.tuner.has_levels
         coarsest_step = float(tuning.step_size[0]) if has_levels else None
         steps = warmup.evaluations / max(chains.iteration, 1)
         return cls(chains, tuning, coarsest_step, steps, warmup.total_evaluations)

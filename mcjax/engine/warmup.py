@@ -106,7 +106,7 @@ class Warmup:
             window = self._window(runner, room if room < 2 * self.length else self.length, tick)
             stage = {"search": self._search, "refine": self._refine, "polish": self._polish}
             finished = stage[self.stage](window)
-            if self.num_warmup is not None and self.stage != "search":
+            if self.stage != "search" and (self.tuner.review() or self.num_warmup is not None):
                 finished = False
         if finished:
             if self.stage == "search":

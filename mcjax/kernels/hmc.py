@@ -1,6 +1,7 @@
 """Hamiltonian Monte Carlo (Duane et al. 1987; Neal 2011, arXiv:1206.1901)."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from mcjax.kernels.accept import accept
 from mcjax.kernels.base import Info, Kernel, State, Tuning
 from mcjax.kernels.leapfrog import DIVERGENCE_THRESHOLD, Phase, leapfrog, left_support
 from mcjax.kernels.noise import Noise, NoiseShape
+from mcjax.kernels.retry import integrate_with_retries
 from mcjax.target.density import Density
 from mcjax.target.layout import Layout
 
@@ -27,10 +29,12 @@ class Schedule(NamedTuple):
 
     Entry i takes `num_steps[i]` steps of `step_scale[i]` times the step size. Varied lengths
     break resonances, and an occasional fine step reaches where the curvature is high.
+    If `max_halvings` is not None, a trajectory that fails is retried with finer steps.
     """
 
     num_steps: Any
     step_scale: Any
+    max_halvings: Any = None
 
     @classmethod
     def constant(cls, num_steps: int, dtype: Any) -> "Schedule":
@@ -38,8 +42,8 @@ class Schedule(NamedTuple):
 
     def pick(self, uniform: Array) -> tuple[Array, Array]:
         index = (uniform * len(self.num_steps)).astype(np.uint32)
-        num_steps, step_scale = (lax.dynamic_index_in_dim(x, index, keepdims=False) for x in self)
-        return num_steps, step_scale
+        entry = partial(lax.dynamic_index_in_dim, index=index, keepdims=False)
+        return entry(self.num_steps), entry(self.step_scale)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,21 +64,34 @@ class HMC(Kernel):
     ) -> tuple[State, Info]:
         num_steps, step_scale = tuning.extra.pick(noise.shared[0])
         step_size = tuning.step_size * step_scale
+
+        def integrate(phase: Phase, halvings: Any = 0) -> Phase:
+            step = step_size / (1 << halvings)
+            return lax.fori_loop(
+                0,
+                num_steps << halvings,
+                lambda _, x: leapfrog(density, x, step, tuning.metric),
+                phase,
+            )
+
         first = Phase.at(state, noise.normal, tuning.metric)
-        last = lax.fori_loop(
-            0, num_steps, lambda _, phase: leapfrog(density, phase, step_size, tuning.metric), first
-        )
+        if tuning.extra.max_halvings is None:
+            last, penalty, effort = integrate(first), 0.0, (num_steps, step_size)
+        else:
+            tried = integrate_with_retries(integrate, first, tuning.extra.max_halvings)
+            last, penalty = tried.point, jnp.where(tried.reversible, 0, jnp.inf)
+            effort = num_steps * tried.cost, step_size / (1 << tried.halvings)
+
         kinetic_drop = first.kinetic_energy - last.kinetic_energy
-        energy_error = state.logdensity - last.state.logdensity - kinetic_drop
-        moved, info = accept(noise.uniform[0], state, last.state, kinetic_drop)
+        moved, info = accept(noise.uniform[0], state, last.state, kinetic_drop - penalty)
         outside = left_support(first, last)
         return moved, info | {
-            "diverging": ~(energy_error < DIVERGENCE_THRESHOLD) & ~outside,
+            "diverging": ~(last.energy - first.energy < DIVERGENCE_THRESHOLD) & ~outside,
             "outside": outside,
             "nonfinite": info["nonfinite"] & outside,
-            "energy": first.kinetic_energy - state.logdensity,
-            "n_steps": num_steps,
-            "step_size": jnp.asarray(step_size),
+            "energy": first.energy,
+            "n_steps": effort[0],
+            "step_size": effort[1],
         }
 
     def noise_shape(self, layout: Layout) -> NoiseShape:

@@ -29,6 +29,10 @@ class Phase(NamedTuple):
     def kinetic_energy(self) -> Array:
         return (self.momentum**2).sum() / 2
 
+    @property
+    def energy(self) -> Array:
+        return self.kinetic_energy - self.state.logdensity
+
 
 def leapfrog(density: Density, phase: Phase, step_size: Array, metric: Metric) -> Phase:
     """One step of the reversible, volume-preserving, second-order integrator."""

@@ -1,5 +1,6 @@
 """Are the numbers fit to average: finite, well resolved, and light-tailed enough?"""
 
+import math
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -58,7 +59,11 @@ def check_precision(evidence: Evidence) -> Iterator[Finding]:
 
 def check_tails(evidence: Evidence) -> Iterator[Finding]:
     index = tail_index(evidence.values)
-    if (heavy := index > HEAVY).any():
+    # Chains explore a log-transformed tail well. They make only a few long trips into a raw
+    # one, which makes its index noisy, and the density's own probes judge it better.
+    leaves = evidence.layout.leaves
+    raw = [x.constraint is None for x in leaves for _ in range(math.prod(x.shape))]
+    if (heavy := index > (HEAVY if evidence.tracked else np.where(raw, 1.1, HEAVY))).any():
         yield Finding(heavy_tails(evidence.named(heavy), index[heavy].max()))
 
 

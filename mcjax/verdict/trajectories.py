@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mcjax.adaptation.ladder import missing_proof
+from mcjax.adaptation.ladder import is_funnel, missing_proof
 from mcjax.diagnosis import Problem
 from mcjax.verdict.evidence import Evidence, Finding
 from mcjax.verdict.naming import listed
@@ -24,6 +24,8 @@ def check_divergences(evidence: Evidence) -> Iterator[Finding]:
     has_ladder = tally.tried[1:].any()
     tolerance = (LADDER_TOLERANCE if has_ladder else BLIND_TOLERANCE) / evidence.smallest_ess**0.5
     shortfall = missing_proof(tally.tried, tally.diverged, tolerance)
+    if is_funnel(tally.tried, tally.diverged):
+        shortfall = np.inf
     if not shortfall:
         return
     problem = Problem(
@@ -34,7 +36,8 @@ def check_divergences(evidence: Evidence) -> Iterator[Finding]:
         + " The curvature there is too high for the step size, as in the neck of a funnel, so "
         "the draws may miss that region.",
         "Reparameterise (write a hierarchical effect as mean + scale * z, with z standard "
-        "normal), declare bounds in constraints=, or raise the kernel's target_acceptance.",
+        "normal), declare bounds in constraints=, or use the default kernel with a longer "
+        "warm-up, which then retries such trajectories with finer steps.",
     )
     yield Finding(problem, shortfall if shortfall < np.inf else None)
 
