@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from mcjax.distributions.base import Distribution, as_parameter
+from mcjax.distributions.transforms import standard_normal
 from mcjax.distributions.uniforms import Uniforms
-from mcjax.distributions.univariate import standard_normal
 from mcjax.errors import ArgumentError
 
 

@@ -56,11 +56,23 @@ def draw_uniforms(key: Array, shape: tuple[int, ...], number: Any = 0) -> Unifor
     if words.shape != (2,):
         words = jax.random.bits(key, (2,), np.uint32)
     counter = lax.iota(np.uint32, math.prod(shape)).reshape(shape)
-    high, low = threefry(words, jnp.full_like(counter, number), counter)
     if jnp.result_type(float) == np.float32:
-        return Uniforms.from_words(high)
-    below = (high.astype(float) + ((low >> 12).astype(float) + 0.5) * 2.0**-20) * 2.0**-32
+        return Uniforms.from_words(threefry(words, jnp.full_like(counter, number), counter)[0])
+    whole_key = words[0].astype(np.uint64) << 32 | words[1]
+    bits = splitmix(splitmix(splitmix(whole_key, 0), number), counter)
+    below = ((bits >> 12).astype(np.int64).astype(float) + 0.5) * 2.0**-52
     return Uniforms(below, 1 - below)
+
+
+def splitmix(seed: Array, index: Any) -> Array:
+    """Output `index` of SplitMix64 (Steele, Lea and Flood 2014), which needs 64-bit integers.
+
+    It takes a third of the time of `threefry`, which is most of a cheap integrand's.
+    """
+    word = seed + (jnp.asarray(index, np.uint64) + 1) * np.uint64(0x9E3779B97F4A7C15)
+    word = (word ^ (word >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> 27)) * np.uint64(0x94D049BB133111EB)
+    return word ^ (word >> 31)
 
 
 def threefry(key: Array, left: Array, right: Array) -> tuple[Array, Array]:

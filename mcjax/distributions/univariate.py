@@ -10,11 +10,15 @@ import numpy as np
 from jax import Array
 
 from mcjax.distributions.base import Distribution, Shape, as_parameter
-from mcjax.distributions.uniforms import Uniforms, draw_uniforms
+from mcjax.distributions.transforms import (
+    between,
+    log_gamma_draws,
+    normal_draws,
+    sin_pi,
+    standard_normal,
+)
+from mcjax.distributions.uniforms import Uniforms
 from mcjax.errors import ArgumentError
-
-# At least 95% of gamma proposals pass, so the chance of needing more rounds is below 1e-80.
-MAX_GAMMA_ROUNDS = 64
 
 
 class Elementwise(Distribution):
@@ -63,6 +67,10 @@ class Normal(Elementwise):
     def _quantile(self, uniforms: Uniforms, loc: Array, scale: Array) -> Array:
         return loc + scale * standard_normal(uniforms)
 
+    def _sample(self, key: Array, shape: Shape) -> Array:
+        loc, scale = self._parameters
+        return loc + scale * normal_draws(key, shape + self._shape)
+
 
 class Uniform(Elementwise):
     def _log_prob(self, x: Array, low: Array, high: Array) -> Array:
@@ -77,7 +85,8 @@ class Cauchy(Elementwise):
         return -jnp.log1p(((x - loc) / scale) ** 2) - jnp.log(math.pi * scale)
 
     def _quantile(self, uniforms: Uniforms, loc: Array, scale: Array) -> Array:
-        return loc + scale * uniforms.signed(1 / jnp.tan(math.pi * uniforms.tail))
+        cotangent = sin_pi(0.5 - uniforms.tail) / sin_pi(uniforms.tail)
+        return loc + scale * uniforms.signed(cotangent)
 
 
 class Laplace(Elementwise):
@@ -101,7 +110,7 @@ class StudentT(Elementwise):
         df, loc, scale = self._parameters
         pairs = uniforms.below.reshape((*uniforms.below.shape[:-1], *self._shape, 2))
         radius = jnp.sqrt(df * jnp.expm1(-2 / df * jnp.log(pairs[..., 0])))
-        return loc + scale * radius * jnp.sin(math.pi * (pairs[..., 1] - 0.5))
+        return loc + scale * radius * sin_pi(pairs[..., 1] - 0.5)
 
 
 class Beta(Elementwise):
@@ -115,7 +124,7 @@ class Beta(Elementwise):
     def _sample(self, key: Array, shape: Shape) -> Array:
         a, b = self._parameters
         shapes = jnp.stack([jnp.broadcast_to(x, shape + self._shape) for x in (a, b)])
-        logs = _log_gamma_draws(key, shapes)
+        logs = log_gamma_draws(key, shapes)
         draws = jax.nn.sigmoid(logs[0] - logs[1])
         limits = jnp.finfo(draws.dtype)
         return draws.clip(limits.tiny, 1 - limits.epsneg)
@@ -132,46 +141,8 @@ class Gamma(Elementwise):
     def _sample(self, key: Array, shape: Shape) -> Array:
         concentration, rate = self._parameters
         shapes = jnp.broadcast_to(concentration, shape + self._shape)
-        draws = jnp.exp(_log_gamma_draws(key, shapes)) / rate
+        draws = jnp.exp(log_gamma_draws(key, shapes)) / rate
         return jnp.maximum(draws, jnp.finfo(draws.dtype).tiny)
-
-
-def standard_normal(uniforms: Uniforms) -> Array:
-    """The normal quantiles of `uniforms`."""
-    from jax.scipy.special import ndtri
-
-    return uniforms.signed(-ndtri(uniforms.tail))
-
-
-def between(uniforms: Uniforms, low: Array, high: Array) -> Array:
-    """Uniform points strictly between `low` and `high`, where a density may be infinite."""
-    width = high - low
-    lower_half = uniforms.below < uniforms.above
-    x = jnp.where(lower_half, low + width * uniforms.below, high - width * uniforms.above)
-    low, high = jax.lax.stop_gradient((low, high))
-    return x.clip(jnp.nextafter(low, high), jnp.nextafter(high, low))
-
-
-def _log_gamma_draws(key: Array, shapes: Array) -> Array:
-    """Logs of gamma draws (Marsaglia and Tsang 2000), by rounds over the whole array.
-
-    `jax.random.gamma` loops over the elements on a CPU, and takes seconds to compile.
-    """
-    d = jnp.where(shapes < 1, shapes + 1, shapes) - 1 / 3
-
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        number, logs = carry
-        first, second, third = (draw_uniforms(key, d.shape, 3 * number + i) for i in range(3))
-        normal = standard_normal(first)
-        log_cube = 3 * jnp.log1p(normal / jnp.sqrt(9 * d))
-        passed = jnp.log(second.below) < normal**2 / 2 + d * (log_cube - jnp.expm1(log_cube))
-        draws = jnp.log(d) + log_cube + jnp.where(shapes < 1, jnp.log(third.below) / shapes, 0)
-        return number + 1, jnp.where(jnp.isnan(logs) & passed, draws, logs)
-
-    def unfinished(carry: tuple[Array, Array]) -> Array:
-        return jnp.isnan(carry[1]).any() & (carry[0] < MAX_GAMMA_ROUNDS)
-
-    return jax.lax.while_loop(unfinished, attempt, (jnp.uint32(0), jnp.full_like(d, jnp.nan)))[1]
 
 
 def normal(loc: Any = 0.0, scale: Any = 1.0) -> Distribution:

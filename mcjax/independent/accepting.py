@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -54,7 +54,7 @@ class Trials(NamedTuple):
     @classmethod
     def decide(cls, words: Array, draws: Any, log_chance: Array, rounding: Array) -> "Trials":
         uniform = draw_uniforms(wrap_key(words), log_chance.shape).below
-        return cls(draws, uniform < jax.numpy.exp(log_chance), log_chance - rounding)
+        return cls(draws, uniform < jnp.exp(log_chance), log_chance - rounding)
 
 
 class Quota(NamedTuple):

@@ -25,8 +25,8 @@ from mcjax.independent.accepting import (
 from mcjax.independent.batches import Stream, wrap_key
 from mcjax.independent.box import as_interval
 from mcjax.independent.ladder import ladder
-from mcjax.kernels.envelope import Envelope, Knots, slack
-from mcjax.kernels.refinement import Search, refine, with_slope
+from mcjax.kernels.envelope import Envelope, slack
+from mcjax.kernels.refinement import Search, first_knot, refine, with_slope
 from mcjax.kernels.stream import SEED_SIZE
 
 # The envelope is tightened until this many draws in a row pass, and is then used in bulk.
@@ -72,7 +72,7 @@ def adaptive_rejection_sample(
 
     def trials(size: int, words: Array, envelope: Envelope, data: Data) -> Trials:
         first, second = (draw_uniforms(wrap_key(x), (size,)).below for x in words[:2])
-        x, ceiling = envelope.draw(first, second, "scan_unrolled")
+        x, ceiling = jax.lax.optimization_barrier(envelope.draw(first, second))
         height = jax.vmap(density, (0, None))(x, data)
         log_chance = jnp.where(jnp.isfinite(height), height - ceiling, -jnp.inf)
         return Trials.decide(words[2], x, log_chance, slack(ceiling))
@@ -108,8 +108,7 @@ def _fit_envelope(
         log_masses = heights + jnp.log(abs(jnp.gradient(probes)))  # type: ignore[arg-type]
         start = probes[log_masses.argmax()]
         evaluate = with_slope(lambda x: density(x, data), derivative_free)
-        first = jax.tree.map(lambda x: x[None], (start, *evaluate(start)))
-        search = refine(evaluate, Knots.of(*first, limits, MAX_KNOTS), seed, STREAK)
+        search = refine(evaluate, first_knot(evaluate, start, limits, MAX_KNOTS), seed, STREAK)
         envelope = Envelope.over(search.knots)
         above = heights > jax.vmap(envelope.at)(probes) + slack(heights)
         return search, envelope, (above & (log_masses > envelope.log_mass - NEGLIGIBLE)).any()
@@ -135,12 +134,12 @@ def _fit_envelope(
 
 def _require_success(search: Search, is_pierced: bool) -> None:
     knots, finished = search.knots, search.streak >= STREAK
-    if knots.count == 0:
+    if knots.size == 0:
         raise DensityError(
             "logdensity is -inf or NaN at every point tried. Pass lower and upper close to its "
             "support."
         )
-    if knots.slope is not None and not np.isfinite(knots.slope[: knots.count]).all():
+    if knots.slope is not None and not np.isfinite(knots.slope[: knots.size]).all():
         raise DensityError("The derivative of logdensity is not finite. Pass derivative_free=True.")
     if not search.is_concave or (finished and is_pierced):
         raise _not_log_concave()

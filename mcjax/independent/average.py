@@ -57,27 +57,27 @@ def average(
     first = batch(0)
     tally = Tally(first, plan.replicates, self_normalised)
     keep = tail_size(plan.count * plan.replicates) + 1
+    sums: Sums | None = None
 
     def summarise(index: int) -> Sums:
         stop = min(plan.size, plan.count - index * plan.size)
-        return tally.sums(batch(index) if index else first, 0, stop, keep)
+        return tally.sums(batch(index) if index else first, 0, stop, keep, sums)
 
     history = _early_history(tally, first, plan)
-    sums = None
     with Progress(progress) as bar:
         for part in in_order(summarise, range(num_batches(plan.count, plan.size))):
             sums = part if sums is None else sums.merge(part, keep)
-            if not plan.is_balanced(sums.count):
+            if not plan.is_balanced(sums.length):
                 continue
-            if not history or sums.count >= RUNNING_GROWTH * history[-1].count:
+            if not history or sums.length >= RUNNING_GROWTH * history[-1].length:
                 history.append(sums._replace(top=sums.top[:, :0].copy()))
             needed = _needed_count(tally, sums, plan)
-            bar.show("averaging", sums.count / min(needed, plan.count))
-            if needed <= sums.count or (plan.replicates == 1 and needed > 2 * plan.count):
+            bar.show("averaging", sums.length / min(needed, plan.count))
+            if needed <= sums.length or (plan.replicates == 1 and needed > 2 * plan.count):
                 break
     assert sums is not None
     require_some_weight(sums)
-    history = [entry for entry in history if entry.count < sums.count] + [sums]
+    history = [entry for entry in history if entry.length < sums.length] + [sums]
     inherited = tally.weight_problems(sums) if known_problems is None else known_problems
     problems = inherited + tally.problems(sums) + _target_problems(tally, sums, plan)
     return _estimate(tally, history, plan, Diagnosis(problems))
@@ -91,7 +91,7 @@ def _early_history(tally: Tally, first: Terms, plan: Plan) -> list[Sums]:
     counts = [n for n in counts if tally.num_controls + 2 <= n < limit and plan.is_balanced(n)]
     history: list[Sums] = []
     for start, stop in pairwise([0, *counts]):
-        part = tally.sums(first, start, stop, 0)
+        part = tally.sums(first, start, stop)
         history.append(history[-1].merge(part, 0) if history else part)
     return history
 
@@ -101,11 +101,11 @@ def _needed_count(tally: Tally, sums: Sums, plan: Plan) -> float:
     if plan.target_stderr is None or tally.is_blind(sums).all():
         return plan.count
     shortfall = tally.estimate(sums)[1].max() / plan.target_stderr
-    return max(sums.count * min(shortfall, 1e100) ** 2, 1)
+    return max(sums.length * min(shortfall, 1e100) ** 2, 1)
 
 
 def _target_problems(tally: Tally, sums: Sums, plan: Plan) -> tuple[Problem, ...]:
-    if plan.target_stderr is None or _needed_count(tally, sums, plan) <= sums.count:
+    if plan.target_stderr is None or _needed_count(tally, sums, plan) <= sums.length:
         return ()
     cause = (
         f"The standard error is {tally.estimate(sums)[1].max():.2g}, and max_samples would not "

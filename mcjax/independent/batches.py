@@ -15,7 +15,7 @@ from jax import Array
 from mcjax.arguments import key_words
 from mcjax.compiling.cost import estimate_cost
 from mcjax.compiling.program import Program
-from mcjax.errors import ArgumentError
+from mcjax.engine import memory
 
 T = TypeVar("T")
 
@@ -59,7 +59,7 @@ def batch_size_for(count: float, limit: int = MAX_BATCH_SIZE) -> int:
 def fit_program(function: Callable[..., Any], size: int, *examples: Any) -> tuple[Program, int]:
     """`function(size, *examples)` as a program, with `size` halved until it fits in memory."""
     program = Program(lambda *args: function(size, *args), *examples)
-    jaxpr = program.trace.jaxpr
+    jaxpr: Any = program.trace.jaxpr
     room = max([MAX_ELEMENTS] + [x.aval.size for x in (*jaxpr.invars, *jaxpr.constvars)])
     largest = estimate_cost(jaxpr, [True] * len(jaxpr.invars)).largest
     halvings = math.ceil(math.log2(max(largest / room, 1)))
@@ -125,9 +125,6 @@ def bytes_per_point(batch: Any) -> int:
 
 def require_room(name: str, count: int, batch: Any) -> None:
     """Refuse, before any work, to return more points like those of `batch` than memory holds."""
+    remedy = f"Lower {name}; mcjax.expectation averages any number in constant memory."
     needed = count * bytes_per_point(batch)
-    if hasattr(os, "sysconf") and needed > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):
-        raise ArgumentError(
-            f"{name} is {count}, and that many draws need {needed / 2**30:.0f} GiB, which is more "
-            "than this machine has. Ask for fewer; mcjax.expectation averages in constant memory."
-        )
+    memory.require_room(f"{count:,} draws", needed, memory.limit(), "memory", remedy)

@@ -112,7 +112,7 @@ class Survey:
         """
         import optax
 
-        adam = optax.scale_by_adam(b1=0.5, b2=0.9, eps=float(jnp.finfo(start.dtype).tiny))
+        adam = optax.scale_by_adam(b1=0.5, b2=0.9, eps=1e-20)
 
         def step(_: Array, carry: Any) -> Any:
             best, length, moments = carry

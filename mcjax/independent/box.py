@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mcjax.distributions.transforms import between
 from mcjax.distributions.uniforms import Uniforms
-from mcjax.distributions.univariate import between
 from mcjax.errors import ArgumentError
 from mcjax.target.layout import Layout
 
@@ -27,7 +27,8 @@ class Box:
             ) from error
         self._layout = Layout.of(jax.tree.map(lambda pair: pair[0], pairs))
         self.dimension = self._layout.size
-        self.lower, self.upper = self._layout.flatten(pairs) if self.dimension else np.zeros((2, 1))
+        ends: Any = self._layout.flatten(pairs) if self.dimension else np.zeros((2, 1))
+        self.lower, self.upper = ends
         if not (self.lower < self.upper).all():
             raise ArgumentError(
                 f"lower is {lower!r} and upper is {upper!r}. Each lower limit must be below its "

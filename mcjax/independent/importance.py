@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from mcjax.arguments import as_count, require_callable
+from mcjax.compiling.cost import estimate_cost
 from mcjax.compiling.data import Data
 from mcjax.diagnosis import Diagnosis, warn_unless_ok
 from mcjax.estimate import Estimate
@@ -33,6 +34,8 @@ from mcjax.progress import Progress
 
 # Batches are kept up to this many bytes. The rest are made again from their keys when needed.
 KEPT_BYTES = 2**28
+# So are those that take fewer additions than this for each byte: fresh memory is slower.
+WORK_PER_BYTE = 20
 
 
 class Replay:
@@ -46,9 +49,10 @@ class Replay:
         size = batches.batch_size_for(count)
         self._program, self.size = fit_program(weighted, size, stream.words(0), self._data)
         self.indices = range(batches.num_batches(count, self.size))
-        self._room = KEPT_BYTES // (
-            self.size * batches.bytes_per_point(self._program.output_shapes)
-        )
+        jaxpr = self._program.trace.jaxpr
+        work = estimate_cost(jaxpr, [True] * len(jaxpr.invars)).work
+        batch_bytes = self.size * batches.bytes_per_point(self._program.output_shapes)
+        self._room = KEPT_BYTES // batch_bytes if work > WORK_PER_BYTE * batch_bytes else 0
         self._kept: dict[int, tuple[Any, Array]] = {}
         self._smoothing: tuple[np.ndarray, np.ndarray] | None = None
 
@@ -77,17 +81,18 @@ class Replay:
     def weigh(self, progress: bool | None) -> tuple[Sums, np.ndarray]:
         """The sums of all the weights, and the total of each batch on the same scale."""
         keep = tail_size(self.count) + 1
+        sums: Sums | None = None
 
         def summarise(index: int) -> Sums:
             weights, log_scale = exponentiate(self.on_host(index)[1])
-            return Sums.of(weights[None, None], 0, keep, log_scale)
+            return Sums.of(weights[None, None], 0, keep, log_scale, sums)
 
-        sums, totals = None, []
+        totals = []
         with Progress(progress) as bar:
             for part in in_order(summarise, self.indices):
                 sums = part if sums is None else sums.merge(part, keep)
                 totals.append((part.total.item(), part.log_scale))
-                bar.show("weighing", sums.count / self.count)
+                bar.show("weighing", sums.length / self.count)
         assert sums is not None
         require_some_weight(sums)
         total, log_scale = np.transpose(totals)
@@ -95,7 +100,7 @@ class Replay:
 
 
 class ImportanceResult:
-    """Weighted draws. Beyond 256 MiB they are not stored, but made again on each use.
+    """Weighted draws. At most 256 MiB of them are stored; the rest are made again on each use.
 
     Attributes:
         log_evidence: the log of the integral of the target density.
@@ -108,7 +113,7 @@ class ImportanceResult:
     def __init__(self, replay: Replay, smooth: bool, progress: bool | None) -> None:
         self._replay, self._progress = replay, progress
         sums, self._batch_totals = replay.weigh(progress)
-        tail = Tail.fit(sums.top[0], sums.count)
+        tail = Tail.fit(sums.top[0], sums.length)
         if smooth:
             replay.smooth(tail, sums.log_scale)
             sums, self._batch_totals = replay.weigh(progress)
@@ -118,7 +123,7 @@ class ImportanceResult:
         value = sums.log_scale + math.log(mean)
         rounding = float(np.finfo(jnp.result_type(float)).eps) * max(abs(value), 1)
         error = math.hypot(stderr / mean, rounding)
-        self.log_evidence = Estimate(value, error, self.diagnosis, num_samples=sums.count)
+        self.log_evidence = Estimate(value, error, self.diagnosis, num_samples=sums.length)
 
     @functools.cached_property
     def draws(self) -> Any:

@@ -14,6 +14,7 @@ from jax import Array
 
 from mcjax.errors import DensityError
 from mcjax.independent.ladder import ladder
+from mcjax.kernels.envelope import locate
 
 DEGREE = 4
 # A cell has 2 * DEGREE steps, whose ends fit and test the polynomial in turn. Each step has
@@ -38,7 +39,7 @@ class Table(NamedTuple):
     coefficients: Any
 
     def quantile(self, uniform: Array) -> Array:
-        cell = jnp.searchsorted(self.below[1:], uniform, method="scan_unrolled")
+        cell = locate(jnp.append(self.below[1:], 1), uniform)
         share = ((uniform - self.below[cell]) / self.mass[cell]).clip(0, 1)
         place = _polynomial([row[cell] for row in self.coefficients], share)
         return self.left[cell] + self.width[cell] * place.clip(0, 1)

@@ -35,7 +35,7 @@ class Ratio:
         target = scalar_function("logdensity", data.bind(self._logdensity))(point)
         target = target if jnp.issubdtype(target.dtype, jnp.floating) else target.astype(float)
         proposal = self.proposal.log_prob(point)
-        divisor = 0.0 if self._proposal_is_prior else proposal
+        divisor: Any = 0.0 if self._proposal_is_prior else proposal
         log_ratio = jnp.where(divisor == jnp.inf, -jnp.inf, target - divisor)
         rounding = ROUNDING_UNITS * jnp.finfo(target.dtype).eps * (abs(target) + abs(divisor))
         rounding = jnp.where(jnp.isfinite(rounding), jax.lax.stop_gradient(rounding), 0)
@@ -43,5 +43,6 @@ class Ratio:
 
     def propose(self, size: int, words: Array, data: Data) -> tuple[Any, Array, Array]:
         """A batch of proposals, and `at` each."""
-        draws = self.proposal._sample(wrap_key(words), (size,))
+        # Without the barrier, XLA makes the draws afresh for each thing that reads them.
+        draws = jax.lax.optimization_barrier(self.proposal._sample(wrap_key(words), (size,)))
         return draws, *jax.vmap(self.at, (0, None))(draws, data)

@@ -9,12 +9,12 @@ from mcjax.independent.tails import largest
 
 
 class Sums(NamedTuple):
-    """All that is kept of an array of terms `(row, replicate, count)`.
+    """All that is kept of an array of terms `(row, replicate, length)`.
 
     The last rows may be covariates of the others: control variates, or a weight.
 
     Attributes:
-        count: the terms in each replicate of each row.
+        length: the terms in each replicate of each row.
         total: their sums, `(row, replicate)`.
         squares: the sums of their squares, `(row,)`.
         cross: the sums of their products with each covariate, `(covariate, row)`.
@@ -22,7 +22,7 @@ class Sums(NamedTuple):
         log_scale: the true terms are these times exp(log_scale).
     """
 
-    count: int
+    length: int
     total: np.ndarray
     squares: np.ndarray
     cross: np.ndarray
@@ -30,14 +30,28 @@ class Sums(NamedTuple):
     log_scale: float
 
     @classmethod
-    def of(cls, terms: np.ndarray, covariates: int, keep: int, log_scale: float = 0.0) -> "Sums":
-        """Sum `terms`, which are overwritten, and `keep` so many of the largest in each row."""
+    def of(
+        cls, terms: np.ndarray, covariates: int, keep: int, log_scale: float, earlier: "Sums | None"
+    ) -> "Sums":
+        """Sum `terms`, which are overwritten, and `keep` so many of the largest in each row.
+
+        `earlier` is any sum that this one will join. It only saves time, by showing which terms
+        are too small to be kept in the end.
+        """
         rows = terms.reshape(len(terms), -1)
         # einsum, unlike BLAS, starts no threads, so its rounding is the same on any core count.
-        squares = np.einsum("in,in->i", rows, rows)
-        cross = np.einsum("kn,in->ki", rows[len(rows) - covariates :], rows)
+        split = len(rows) - covariates
+        cross = np.einsum("kn,in->ki", rows[split:], rows)
+        squares = np.append(
+            np.einsum("in,in->i", rows[:split], rows[:split]), cross.diagonal(split)
+        )
         total = terms.sum(-1)
-        top = largest(np.abs(rows, out=rows), keep) if keep else np.empty((len(rows), 0))
+        sizes = np.abs(rows, out=rows) if keep else rows[:, :0]
+        if earlier and earlier.top.shape[1] == keep and earlier.log_scale > -math.inf:
+            rescale = math.exp(min(earlier.log_scale - log_scale, 0)) * (1 - 1e-9)
+            floor = earlier.top.min(1, keepdims=True) * rescale
+            sizes = sizes.take(np.flatnonzero((sizes > floor).any(0)), 1)
+        top = largest(sizes, keep)
         return cls(terms.shape[-1], total, squares, cross, top, log_scale)
 
     def merge(self, other: "Sums", keep: int) -> "Sums":
@@ -45,17 +59,17 @@ class Sums(NamedTuple):
         a, b = self._at_scale(log_scale), other._at_scale(log_scale)
         top = largest(np.hstack([a.top, b.top]), keep) if keep else a.top
         added = a.total + b.total, a.squares + b.squares, a.cross + b.cross
-        return Sums(a.count + b.count, *added, top, log_scale)
+        return Sums(a.length + b.length, *added, top, log_scale)
 
     @property
     def num_terms(self) -> int:
-        return self.count * self.total.shape[1]
+        return self.length * self.total.shape[1]
 
     @property
     def degrees_of_freedom(self) -> int:
         """Of the scatter of the independent units: the replicates, or else the terms."""
         replicates = self.total.shape[1]
-        return (replicates if replicates > 1 else self.count) - 1
+        return (replicates if replicates > 1 else self.length) - 1
 
     def regression(self) -> tuple[np.ndarray, np.ndarray]:
         """Each row's mean and its error, corrected by covariates whose true means are zero."""
@@ -82,16 +96,16 @@ class Sums(NamedTuple):
         mean = self.total.sum(1) / self.num_terms
         first_covariate = len(mean) - len(self.cross)
         if self.total.shape[1] > 1:
-            deviations = self.total / self.count - mean[:, None]
+            deviations = self.total / self.length - mean[:, None]
             cross = deviations[first_covariate:] @ deviations.T
             return self.total.shape[1], mean, (deviations**2).sum(1), cross
-        scatter = np.maximum(self.squares - self.count * mean**2, 0)
-        cross = self.cross - self.count * np.outer(mean[first_covariate:], mean)
-        return self.count, mean, scatter, cross
+        scatter = np.maximum(self.squares - self.length * mean**2, 0)
+        cross = self.cross - self.length * np.outer(mean[first_covariate:], mean)
+        return self.length, mean, scatter, cross
 
     def _at_scale(self, log_scale: float) -> "Sums":
         if log_scale == self.log_scale:
             return self
         factor = math.exp(self.log_scale - log_scale)
         scaled = self.total * factor, self.squares * factor**2, self.cross * factor**2
-        return Sums(self.count, *scaled, self.top * factor, log_scale)
+        return Sums(self.length, *scaled, self.top * factor, log_scale)

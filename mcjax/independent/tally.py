@@ -62,7 +62,8 @@ class Tally:
     """
 
     def __init__(self, first: Terms, replicates: int, self_normalised: bool) -> None:
-        leaves, self._tree = jax.tree.flatten(first.values)
+        self._tree: Any = jax.tree.structure(first.values)
+        leaves = jax.tree.leaves(first.values)
         self._shapes = [leaf.shape[:-1] for leaf in leaves]
         self._edges = np.cumsum([0, *map(math.prod, self._shapes)])
         self._is_event = np.repeat([x.dtype == bool for x in leaves], np.diff(self._edges))
@@ -74,8 +75,10 @@ class Tally:
         self.num_controls = 0 if first.controls is None else len(first.controls)
         self._centre = self._typical(first)
 
-    def sums(self, terms: Terms, start: int, stop: int, keep: int) -> Sums:
-        """The sums over points `start` to `stop` of each replicate."""
+    def sums(
+        self, terms: Terms, start: int, stop: int, keep: int = 0, earlier: Sums | None = None
+    ) -> Sums:
+        """The sums over points `start` to `stop` of each replicate. See `Sums.of`."""
         covariates = self.num_controls + self._is_ratio
         rows = np.empty((self._width + covariates, self._replicates, stop - start))
 
@@ -90,7 +93,7 @@ class Tally:
             if self.num_controls:
                 rows[self._width :] = cut(terms.controls)
             log_scale = self._weigh(rows, cut(terms.log_weights)[0]) if self._weighted else 0.0
-            sums = Sums.of(rows, covariates, keep, log_scale)
+            sums = Sums.of(rows, covariates, keep, log_scale, earlier)
         if not np.isfinite(sums.squares).all():
             name = "control" if np.isfinite(sums.squares[: self._width]).all() else "f"
             raise DensityError(

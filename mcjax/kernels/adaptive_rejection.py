@@ -17,7 +17,7 @@ from mcjax.kernels.base import Info, Kernel, State, Tuning
 from mcjax.kernels.envelope import Envelope, Knots
 from mcjax.kernels.inner import pool
 from mcjax.kernels.noise import Noise, NoiseShape
-from mcjax.kernels.refinement import Search, refine, with_slope
+from mcjax.kernels.refinement import Search, first_knot, refine, with_slope
 from mcjax.kernels.stream import SEED_SIZE
 from mcjax.target.density import Density
 from mcjax.target.layout import Layout
@@ -73,8 +73,7 @@ class AdaptiveRejection(Coordinatewise):
         self, conditional: Callable[[Array], Array], x: Array, height: Array, seed: Array
     ) -> tuple[Search, Array, Info]:
         evaluate = with_slope(conditional, self.derivative_free)
-        first = jax.tree.map(lambda value: value[None], (x, *evaluate(x)))
-        search = refine(evaluate, Knots.of(*first, _UNBOUNDED, 4 + ROOM_FOR_KNOTS), seed)
+        search = refine(evaluate, first_knot(evaluate, x, _UNBOUNDED, 4 + ROOM_FOR_KNOTS), seed)
         return search, height - search.height, {"inconsistent": ~search.is_concave}
 
 

@@ -47,6 +47,12 @@ def with_slope(logdensity: Callable[[Array], Array], derivative_free: bool) -> E
     return jax.value_and_grad(logdensity)
 
 
+def first_knot(evaluate: Evaluate, x: Array, limits: Any, capacity: int) -> Knots:
+    """The start of a search from `x`."""
+    x, height, slope = jax.tree.map(lambda value: value[None], (x, *evaluate(x)))
+    return Knots.of(x, height, slope, limits, capacity)
+
+
 def refine(evaluate: Evaluate, knots: Knots, seed: Array, streak: int = 1) -> Search:
     """Go on from one or more knots until `streak` draws in a row are accepted, or give up."""
 
@@ -55,7 +61,7 @@ def refine(evaluate: Evaluate, knots: Knots, seed: Array, streak: int = 1) -> Se
         return (search.streak < streak) & search.is_sound & in_time
 
     nothing, zero = jnp.array(jnp.nan, knots.x.dtype), jnp.int32(0)
-    first = Search(knots, nothing, nothing, zero, nothing, jnp.bool_(True), knots.count > 0, zero)
+    first = Search(knots, nothing, nothing, zero, nothing, jnp.bool_(True), knots.size > 0, zero)
     return lax.while_loop(unfinished, lambda search: _try(evaluate, seed, search), first)
 
 
@@ -70,11 +76,11 @@ def _try(evaluate: Evaluate, seed: Array, search: Search) -> Search:
     inside = jnp.isfinite(height)
     accepted = is_draw & inside & (jnp.log(uniforms[2]) < height - ceiling)
 
-    gap = (knots.rank(x) - 1).clip(0, jnp.maximum(knots.count - 2, 0))
+    gap = (knots.rank(x) - 1).clip(0, jnp.maximum(knots.size - 2, 0))
     left, right = knots.x[gap], knots.x[gap + 1]
     nearest = jnp.minimum(abs(x - left), abs(x - right))
     crowded = jnp.where(
-        is_draw, nearest < CROWDED * (right - left), (nearest == 0) & (knots.count > 1)
+        is_draw, nearest < CROWDED * (right - left), (nearest == 0) & (knots.size > 1)
     )
     grown = knots.insert(x, height, slope)
     adds = inside & ~accepted & ~crowded
@@ -89,7 +95,7 @@ def _try(evaluate: Evaluate, seed: Array, search: Search) -> Search:
 
     is_hole = ~inside & ~below & ~above
     pierces = is_draw & inside & (height > ceiling + slack(height))
-    is_concave = ~is_hole & ~pierces & (envelope.is_concave | (knots.count < 3))
+    is_concave = ~is_hole & ~pierces & (envelope.is_concave | (knots.size < 3))
     is_sound = abs(x) < jnp.finfo(x.dtype).max ** 0.5
     if slope is not None:
         is_sound &= ~adds | jnp.isfinite(slope)
@@ -108,10 +114,10 @@ def _try(evaluate: Evaluate, seed: Array, search: Search) -> Search:
 def _step_out(knots: Knots, envelope: Envelope) -> Array:
     """The next point outside the knots, or NaN once they are enough and enclose the mode."""
     first, last = knots.ends
-    stride = jnp.where(knots.count > 1, 2 * (last - first), jnp.maximum(1, 1e-3 * abs(first)))
+    stride = jnp.where(knots.size > 1, 2 * (last - first), jnp.maximum(1, 1e-3 * abs(first)))
     down = jnp.minimum(stride, (first - knots.lower) / 2)
     up = jnp.minimum(stride, (knots.upper - last) / 2)
-    few = knots.count < 3
-    goes_down = jnp.where(few, down + (knots.count - 1.5) * 1e-3 * up > up, envelope.is_open[0])
+    few = knots.size < 3
+    goes_down = jnp.where(few, down + (knots.size - 1.5) * 1e-3 * up > up, envelope.is_open[0])
     point = jnp.where(goes_down, first - down, last + up)
     return jnp.where(few | envelope.is_open.any(), point, jnp.nan)
