@@ -140,7 +140,7 @@ def as_distribution(name: str, value: Any, *, needs_density: bool = True) -> Dis
     if isinstance(value, dict | list | tuple) and value:
         parts, tree = jax.tree.flatten(value, is_leaf=lambda part: part is not value)
         return Product(tree, [as_distribution(name, x, needs_density=needs_density) for x in parts])
-    is_family = getattr(value, "__module__", "").startswith(("mcjax.distributions", "scipy."))
+    is_family = str(getattr(value, "__module__", "")).startswith(("mcjax.distributions", "scipy."))
     if callable(value) and not needs_density and not is_family:
         return Custom(value, None)
     last = "distributions.custom(sample, log_prob)" if needs_density else "a function of a key"

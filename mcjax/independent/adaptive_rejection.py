@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcjax.arguments import as_count, require_callable
+from mcjax.arguments import as_count
 from mcjax.compiling.data import Data
 from mcjax.compiling.program import Program
 from mcjax.compiling.user_code import scalar_function
@@ -24,6 +24,7 @@ from mcjax.independent.accepting import (
 )
 from mcjax.independent.batches import Stream, wrap_key
 from mcjax.independent.box import as_interval
+from mcjax.independent.functions import require_point_function
 from mcjax.independent.ladder import ladder
 from mcjax.kernels.envelope import Envelope, slack
 from mcjax.kernels.refinement import Search, first_knot, refine, with_slope
@@ -64,7 +65,7 @@ def adaptive_rejection_sample(
         data: passed to `logdensity` as a second argument.
         progress: whether to show a bar; by default, in a terminal or notebook.
     """
-    require_callable("logdensity", logdensity)
+    require_point_function("logdensity", logdensity, data)
     count, stream, inputs = as_count("num_samples", num_samples), Stream(key), Data.read(data)
 
     def density(x: Array, data: Data) -> Array:

@@ -83,12 +83,17 @@ def in_order(
     indices = iter(indices)
     # Compile in the caller's thread, whose JAX settings are the ones that count.
     yield from map(task, islice(indices, 0 if compiled else 1))
-    threads = num_threads()
+    threads, x64 = num_threads(), jax.config.jax_enable_x64
+
+    def run(index: int) -> T:
+        with jax.enable_x64(x64):  # the caller may have set it for their own thread alone
+            return task(index)
+
     pool = ThreadPoolExecutor(threads)
     pending: deque[Future[T]] = deque()
     try:
         for index in indices:
-            pending.append(pool.submit(task, index))
+            pending.append(pool.submit(run, index))
             if len(pending) > threads:
                 yield pending.popleft().result()
         while pending:

@@ -50,9 +50,10 @@ class Box:
             below, above = uniforms
             rise = jnp.where(has_upper, 0, below / above)
             fall = jnp.where(has_lower, 0, above / below)
-            flat = jnp.where(finite, flat, lower + upper + rise - fall)
+            scale = np.where(has_lower | has_upper, 1, 3 / 8)  # so that half are within 1
+            flat = jnp.where(finite, flat, lower + upper + scale * (rise - fall))
             slope = jnp.where(has_upper, 0, above**-2) + jnp.where(has_lower, 0, below**-2)
-            log_jacobian += jnp.log(jnp.where(finite, 1, slope)).sum(-1)
+            log_jacobian += jnp.log(jnp.where(finite, 1, scale * slope)).sum(-1)
         return self._layout.unflatten(flat), log_jacobian
 
 

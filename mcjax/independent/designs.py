@@ -67,7 +67,11 @@ def plain_average(task: Task, stream: Stream, antithetic: bool) -> Estimate:
         if not antithetic:
             return terms
         mirrored = task.terms_at(uniforms.mirrored(), data)
-        return jax.tree.map(lambda one, other: one / 2 + other / 2, terms, mirrored)
+        means = jax.tree.map(lambda one, other: one / 2 + other / 2, terms, mirrored)
+        varied = jax.tree.map(
+            lambda one, other: (one != other).any(-1), terms.values, mirrored.values
+        )
+        return means._replace(varied=varied)
 
     samples_per_term = 2 if antithetic else 1
     count = math.ceil(task.num_samples / samples_per_term)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcjax.arguments import as_count, require_callable
+from mcjax.arguments import as_count
 from mcjax.compiling.cost import estimate_cost
 from mcjax.compiling.data import Data
 from mcjax.diagnosis import Diagnosis, warn_unless_ok
@@ -18,10 +18,11 @@ from mcjax.estimate import Estimate
 from mcjax.independent import batches
 from mcjax.independent.average import Plan, average
 from mcjax.independent.batches import Stream, fit_program, in_order
+from mcjax.independent.functions import real_function, require_point_function
 from mcjax.independent.ratio import Ratio
 from mcjax.independent.sums import Sums
 from mcjax.independent.tails import Tail, tail_size
-from mcjax.independent.tally import Terms, real_function
+from mcjax.independent.tally import Terms
 from mcjax.independent.weights import (
     effective_size,
     exponentiate,
@@ -141,7 +142,7 @@ class ImportanceResult:
         With `self_normalised=False` this is the plain, unbiased mean of weight times `f`: the
         integral of `f` times the density as given, and a mean only if that is normalised.
         """
-        require_callable("f", f)
+        require_point_function("f", f, None)
         replay = self._replay
 
         def values(size: int, draws: Any) -> Any:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcjax.arguments import as_count, as_positive, require_callable
+from mcjax.arguments import as_count, as_positive
 from mcjax.compiling.data import Data
 from mcjax.compiling.user_code import scalar_function
 from mcjax.diagnosis import warn_unless_ok
@@ -19,7 +19,8 @@ from mcjax.estimate import Estimate
 from mcjax.independent.batches import Stream
 from mcjax.independent.box import Box
 from mcjax.independent.designs import Task, grid_average, plain_average, sobol_average
-from mcjax.independent.tally import Terms, real_function
+from mcjax.independent.functions import real_function, require_point_function
+from mcjax.independent.tally import Terms
 
 DEFAULT_MAX_SAMPLES = 2**30
 
@@ -62,7 +63,7 @@ def expectation(
         data: passed to `f` and `control` as a second argument.
         progress: whether to show a bar; by default, in a terminal or notebook.
     """
-    require_callable("f", f)
+    require_point_function("f", f, data)
     law = as_distribution("distribution", distribution, needs_density=False)
     if not law._num_uniforms and (antithetic or method in ("sobol", "grid")):
         raise ArgumentError(
@@ -70,7 +71,7 @@ def expectation(
             "antithetic pairs need. Leave method and antithetic out, or start from "
             "distributions.uniform or distributions.normal and transform the draw inside f."
         )
-    controls = _Controls(control, control_mean)
+    controls = _Controls(control, control_mean, data)
 
     def terms(points: Any, data: Data) -> Terms:
         def at(point: Any) -> Terms:
@@ -110,15 +111,15 @@ def integrate(
     Args:
         lower: the box's lower limits, laid out like one point: a number, array or dict.
         upper: its upper limits. Any limit may be infinite; half of the points on such an axis
-            then fall within about 1 of its finite end, or within 3 of zero.
+            then fall within 1 of its finite end, or of zero.
         logdensity: if given, the result is the mean of `f` under this unnormalised density,
             restricted to the box.
         control_mean: the exact integral of `control` over the box.
     """
-    require_callable("f", f)
-    box, controls = Box(lower, upper), _Controls(control, control_mean)
+    require_point_function("f", f, data)
+    box, controls = Box(lower, upper), _Controls(control, control_mean, data)
     if logdensity is not None:
-        require_callable("logdensity", logdensity)
+        require_point_function("logdensity", logdensity, data)
         if antithetic or controls.size:
             raise ArgumentError("logdensity cannot go with antithetic or control. Leave them out.")
 
@@ -144,11 +145,11 @@ def integrate(
 class _Controls:
     """The user's control variates, of which there may be none."""
 
-    def __init__(self, function: Any, mean: Any) -> None:
+    def __init__(self, function: Any, mean: Any, data: Any) -> None:
         if (function is None) != (mean is None):
             raise ArgumentError("control and control_mean go together. Pass both or neither.")
         if function is not None:
-            require_callable("control", function)
+            require_point_function("control", function, data)
         self._function = function
         self._mean = as_parameter("control_mean", [] if mean is None else mean).ravel()
         self.size = len(self._mean)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcjax.arguments import as_count, as_probability, require_callable
+from mcjax.arguments import as_count, as_probability
 from mcjax.compiling.data import Data
 from mcjax.compiling.user_code import scalar_function
 from mcjax.diagnosis import Diagnosis, Problem, warn_unless_ok
@@ -19,8 +19,8 @@ from mcjax.independent import batches
 from mcjax.independent.batches import Stream, fit_program, in_order
 from mcjax.independent.bisection import Bracket
 from mcjax.independent.box import as_interval
+from mcjax.independent.functions import real_function, require_point_function
 from mcjax.independent.quantile_table import Table, tabulate
-from mcjax.independent.tally import real_function
 from mcjax.independent.weights import NAN_REMEDY, as_weights, invert_table
 from mcjax.progress import Progress
 
@@ -101,7 +101,7 @@ def inverse_cdf_sample(
     run = _Run(Stream(key), as_count("num_samples", num_samples), progress)
     if name == "probabilities":
         return InversionResult(_from_table(run, law, values))
-    require_callable(name, law)
+    require_point_function(name, law, data)
     inputs, support = Data.read(data), as_interval(lower, upper)
     if name == "quantile":
         draws = run.invert(name, lambda u, data: real_function(name, data.bind(law))(u), inputs)

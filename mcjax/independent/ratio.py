@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mcjax.arguments import require_callable
 from mcjax.compiling.data import Data
 from mcjax.compiling.user_code import scalar_function
 from mcjax.distributions.composite import as_distribution
 from mcjax.independent.batches import wrap_key
+from mcjax.independent.functions import require_point_function
 
 # A log-density is taken to be right to this many units in its last place.
 ROUNDING_UNITS = 8
@@ -23,7 +23,7 @@ class Ratio:
     def __init__(
         self, logdensity: Callable[..., Any], proposal: Any, data: Any, proposal_is_prior: bool
     ) -> None:
-        require_callable("logdensity", logdensity)
+        require_point_function("logdensity", logdensity, data)
         self._logdensity, self._proposal_is_prior = logdensity, proposal_is_prior
         self.proposal, self.data = as_distribution("proposal", proposal), Data.read(data)
 

@@ -1,14 +1,12 @@
 """Turn batches of a function's values into sums, and sums into an estimate."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.compiling.user_code import explained
 from mcjax.diagnosis import Problem
 from mcjax.errors import DensityError
 from mcjax.independent.sums import Sums
@@ -27,32 +25,14 @@ class Terms(NamedTuple):
         values: a pytree.
         controls: an array whose true mean is zero, or None.
         log_weights: unnormalised, or None.
+        varied: if values are means of pairs, whether any pair differed: like `values`, but
+            without their last axis.
     """
 
     values: Any
     controls: Any = None
     log_weights: Any = None
-
-
-def real_function(name: str, function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """`function`, checked to return a pytree of real arrays."""
-
-    def as_array(leaf: Any) -> Any:
-        if not (isinstance(leaf, int | float) or hasattr(leaf, "dtype")) or jnp.iscomplexobj(leaf):
-            raise DensityError(
-                f"{name} returned something other than real numbers. Return a real scalar, "
-                "array or pytree; for a complex number, its two parts."
-            )
-        return jnp.asarray(leaf)
-
-    def checked(point: Any) -> Any:
-        with explained(name):
-            values = jax.tree.map(as_array, function(point))
-        if not sum(leaf.size for leaf in jax.tree.leaves(values)):
-            raise DensityError(f"{name} returned no numbers. Does it lack a return statement?")
-        return values
-
-    return checked
+    varied: Any = None
 
 
 class Tally:
@@ -74,6 +54,8 @@ class Tally:
         self._is_ratio = self._weighted and self_normalised
         self.num_controls = 0 if first.controls is None else len(first.controls)
         self._centre = self._typical(first)
+        flags = [np.ravel(leaf) for leaf in jax.tree.leaves(first.varied)]
+        self._varied = np.concatenate(flags) if flags else np.False_
 
     def sums(
         self, terms: Terms, start: int, stop: int, keep: int = 0, earlier: Sums | None = None
@@ -122,7 +104,8 @@ class Tally:
 
     def is_blind(self, sums: Sums) -> np.ndarray:
         """Which values were always zero, or events that always happened."""
-        return (sums.squares[: self._width] == 0) & (self._is_event | (self._centre == 0))
+        is_constant = (sums.squares[: self._width] == 0) & ~self._varied
+        return is_constant & (self._is_event | (self._centre == 0))
 
     def problems(self, sums: Sums) -> tuple[Problem, ...]:
         """What the values and controls give reason to doubt."""

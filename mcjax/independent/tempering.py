@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mcjax.arguments import as_count, as_probability, require_callable
+from mcjax.arguments import as_count, as_probability
 from mcjax.compiling.data import Data
 from mcjax.compiling.program import Program
 from mcjax.diagnosis import Diagnosis, Problem, warn_unless_ok
@@ -19,6 +19,7 @@ from mcjax.distributions.composite import as_distribution
 from mcjax.errors import ArgumentError, DensityError
 from mcjax.estimate import Estimate
 from mcjax.independent.batches import Stream, require_room, take, to_host, wrap_key
+from mcjax.independent.functions import require_point_function
 from mcjax.independent.smc_moves import Mover
 from mcjax.independent.weights import NAN_REMEDY, exponentiate, invert_table, resampling_points
 from mcjax.kernels.base import Kernel
@@ -85,7 +86,7 @@ def smc(
         data: passed to `log_likelihood` as a second argument.
         progress: whether to show a bar; by default, in a terminal or notebook.
     """
-    require_callable("log_likelihood", log_likelihood)
+    require_point_function("log_likelihood", log_likelihood, data)
     law, stream, inputs = as_distribution("prior", prior), Stream(key), Data.read(data)
     wanted = as_count("num_particles", num_particles, NUM_ISLANDS * MIN_ISLAND_SIZE)
     num_moves = None if num_moves is None else as_count("num_moves", num_moves)

@@ -48,7 +48,8 @@ class Coordinatewise(Kernel):
             # A search that gave up proposes nothing, which is reported as not finite.
             height = jnp.where(search.streak > 0, search.height, jnp.nan)
             state, outcome = accept(uniforms[0], state, State(moved(search.x), height), correction)
-            return state, outcome | info | {"n_steps": search.round}
+            nonfinite = outcome["nonfinite"] | search.saw_nonfinite
+            return state, outcome | info | {"n_steps": search.round, "nonfinite": nonfinite}
 
         state, infos = lax.scan(update, state, (axes, noise.uniform.reshape(len(axes), -1)))
         return state, pool([infos])

@@ -28,6 +28,7 @@ class Search(NamedTuple):
         planned: a point to try next in place of a draw, or NaN.
         is_concave: whether all that was seen is consistent with a log-concave density.
         is_sound: false once a slope is not finite, or the search runs off to infinity.
+        saw_nonfinite: whether the log-density was ever NaN or +inf, which counts as -inf.
     """
 
     knots: Knots
@@ -37,6 +38,7 @@ class Search(NamedTuple):
     planned: Array
     is_concave: Array
     is_sound: Array
+    saw_nonfinite: Array
     round: Array
 
 
@@ -60,8 +62,8 @@ def refine(evaluate: Evaluate, knots: Knots, seed: Array, streak: int = 1) -> Se
         in_time = search.round < MAX_ROUNDS + 50 * streak
         return (search.streak < streak) & search.is_sound & in_time
 
-    nothing, zero = jnp.array(jnp.nan, knots.x.dtype), jnp.int32(0)
-    first = Search(knots, nothing, nothing, zero, nothing, jnp.bool_(True), knots.size > 0, zero)
+    nothing, zero, no = jnp.array(jnp.nan, knots.x.dtype), jnp.int32(0), jnp.bool_(False)
+    first = Search(knots, nothing, nothing, zero, nothing, ~no, knots.size > 0, no, zero)
     return lax.while_loop(unfinished, lambda search: _try(evaluate, seed, search), first)
 
 
@@ -107,6 +109,7 @@ def _try(evaluate: Evaluate, seed: Array, search: Search) -> Search:
         jnp.where(bisects, halfway, jnp.nan),
         search.is_concave & is_concave,
         is_sound,
+        search.saw_nonfinite | ~(height < jnp.inf),
         search.round + 1,
     )
 

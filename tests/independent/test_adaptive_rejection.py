@@ -82,6 +82,7 @@ def test_unsuitable_densities_are_refused(family, message, derivative_free):
         run(family, derivative_free=derivative_free)
 
 
+@pytest.mark.slow
 def test_float32(float32):
     result = adaptive_rejection_sample(lambda x: 2 * jnp.log(x) - x, key=0, num_samples=50_000)
     assert result.draws.dtype == np.float32

@@ -149,6 +149,11 @@ def test_antithetic_and_control_variates_have_their_exact_variances():
         assert variance_per_sample(estimate) == pytest.approx(expected, rel=0.02)
 
 
+def test_pairs_that_cancel_exactly_are_not_taken_for_a_function_that_never_varied():
+    estimate = expectation(lambda x: x**3, normal(), key=0, num_samples=100, antithetic=True)
+    assert (estimate.value, estimate.stderr, estimate.diagnosis.ok) == (0, 0, True)
+
+
 def test_several_controls_work_with_sobol_points_and_a_wrong_mean_is_caught():
     options = {"key": 0, "num_samples": 4096, "control": lambda x: jnp.array([x, x**2, 2 * x])}
     estimate = integrate(jnp.exp, 0, 2, control_mean=[2, 8 / 3, 4], **options)
@@ -247,6 +252,8 @@ def test_numpyro_distributions_are_accepted():
         ({"control": jnp.sin}, ArgumentError, "control_mean"),
         ({"control": jnp.sin, "control_mean": [0, 0]}, ArgumentError, "one mean for each"),
         ({"f": 3.0}, ArgumentError, "cannot be called"),
+        ({"f": lambda x, y: x}, ArgumentError, r"called as f\(point\)"),
+        ({"data": 1.0}, ArgumentError, r"called as f\(point, data\)"),
         ({"f": np.exp}, DensityError, "NumPy"),
         ({"f": lambda x: None}, DensityError, "return statement"),
         ({"f": lambda x: 1j * x}, DensityError, "real"),

@@ -92,6 +92,12 @@ def test_a_pytree_in_float32_with_a_tiny_density(float32):
     assert_estimates(result.log_evidence, 1.5 * math.log(2 * math.pi) - 500)
 
 
+def test_float64_may_be_enabled_for_the_calling_thread_alone(float32):
+    with jax.enable_x64(True):
+        result = rejection_sample(standard_normal, cauchy(), key=0, num_samples=4e5, log_bound=0.5)
+    assert result.draws.dtype == np.float64
+
+
 def spiked(x):
     """Uniform, but for a step that neither a gradient nor a pilot is likely to find."""
     return jnp.where(abs(x - 0.3) < 2e-6, 0.5, 0.0)

@@ -71,7 +71,9 @@ TWO_MODE_PARTS = np.array(
 )
 
 
-@pytest.mark.parametrize("kernel", [None, kernels.random_walk()], ids=["default", "random_walk"])
+@pytest.mark.parametrize(
+    "kernel", [None, pytest.param(kernels.random_walk(), marks=pytest.mark.slow)]
+)
 def test_two_modes_get_their_evidence_and_their_shares(kernel):
     result = smc(two_modes, normal([0, 0], 5), key=0, num_particles=8000, kernel=kernel)
     assert_evidence(result, math.log(TWO_MODE_PARTS.sum()))
@@ -82,6 +84,7 @@ def test_two_modes_get_their_evidence_and_their_shares(kernel):
     assert_particle_mean(near, -4 * 25 / 25.04, 0.04)
 
 
+@pytest.mark.slow
 def test_a_skewed_float32_target_that_excludes_most_of_the_prior(float32):
     def log_likelihood(x):
         return jnp.where(x > 0.9, -200 * (x - 0.9), -jnp.inf)

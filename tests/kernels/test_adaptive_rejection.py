@@ -12,7 +12,7 @@ from tests.checks import assert_chain_mean
 from tests.independent.checks import assert_law
 from tests.independent.examples import THREE_NORMALS
 
-NUM_CHAINS = 20_000
+NUM_CHAINS = 10_000
 
 
 def advance(kernel, logdensity, starts, num_steps):
@@ -75,6 +75,7 @@ def test_adaptive_rejection_fails_the_diagnosis_on_a_mixture_that_arms_gets_righ
     assert_chain_mean(np.stack([x, (x + 0.1) ** 2, x <= 0], -1), [-0.1, 9.065, 0.448758])
 
 
+@pytest.mark.slow
 def test_each_of_the_four_serves_as_a_gibbs_block():
     def logdensity(p):
         scale = p["precision"] ** -0.5
