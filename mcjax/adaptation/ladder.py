@@ -26,24 +26,27 @@ TAIL_ONSET, TAIL_WEIGHT = 0.01, 20.0
 SENTINEL_SHARE = 1 / 64
 # Finer steps speak for a level once they are many enough to have met its trouble this often.
 ENCOUNTERS = 3.0
-# In a funnel, failures are common at the finer levels too, and fall slowly as the step halves.
-FUNNEL_RATE, FUNNEL_DECAY = 0.004, 3.5
+# In a funnel, divergences are common at the finer levels too, and fall slowly as the step halves.
+FUNNEL_RATE, FUNNEL_DECAY = 0.004, 3.0
 
 
 @dataclass
 class Ladder:
-    """Trajectories tried and failed at each level."""
+    """Trajectories tried at each level, those that failed, and those of them that diverged."""
 
     tried: np.ndarray = field(default_factory=lambda: np.zeros(NUM_LEVELS))
     failed: np.ndarray = field(default_factory=lambda: np.zeros(NUM_LEVELS))
+    diverged: np.ndarray = field(default_factory=lambda: np.zeros(NUM_LEVELS))
 
-    def observe(self, level: np.ndarray, acceptance: np.ndarray) -> None:
+    def observe(self, level: np.ndarray, acceptance: np.ndarray, diverging: np.ndarray) -> None:
         self.tried += np.bincount(level, minlength=NUM_LEVELS)
         self.failed += np.bincount(level, acceptance < FAILED_ACCEPTANCE, NUM_LEVELS)
+        self.diverged += np.bincount(level, diverging, NUM_LEVELS)
 
     def fade(self, factor: float) -> None:
         """Trust what was seen so far less, because the kernel has changed."""
         self.tried, self.failed = self.tried * factor, self.failed * factor
+        self.diverged = self.diverged * factor
 
     def counts(self) -> np.ndarray:
         """How many of the schedule's entries each level gets."""
@@ -84,7 +87,7 @@ def missing_proof(tried: np.ndarray, failed: np.ndarray, tolerance: float) -> fl
     return 0.0 if failed[-1] <= tolerance * tried[-1] else np.inf
 
 
-def is_funnel(tried: np.ndarray, failed: np.ndarray) -> bool:
+def is_funnel(tried: np.ndarray, diverged: np.ndarray, decay: float = FUNNEL_DECAY) -> bool:
     """Whether so much mass needs such fine steps that chains would wait too long for them."""
-    coarse, fine = failed[:2] / np.maximum(tried[:2], 1)
-    return bool(failed[1] >= 8 and fine > max(FUNNEL_RATE, coarse / FUNNEL_DECAY))
+    coarse, fine = diverged[:2] / np.maximum(tried[:2], 1)
+    return bool(diverged[1] >= 8 and fine > max(FUNNEL_RATE, coarse / decay))

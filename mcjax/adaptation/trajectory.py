@@ -4,7 +4,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mcjax.adaptation.ladder import NUM_LEVELS, Ladder, is_funnel, missing_proof, step_level
+from mcjax.adaptation.ladder import (
+    FUNNEL_RATE,
+    NUM_LEVELS,
+    Ladder,
+    is_funnel,
+    missing_proof,
+    step_level,
+)
 from mcjax.adaptation.preconditioner import widest_spread
 from mcjax.adaptation.record import Record
 from mcjax.adaptation.tuner import Tuner, first_guess, tuner_for
@@ -19,9 +26,10 @@ TIME_JITTER, STEP_JITTER = 0.5, 0.25
 SEARCH_STEPS, MAX_STEPS, MAX_FINE_STEPS = 5, 512, 8192
 # Trajectories are shortened until no more than this share ends outside the support.
 MAX_OUTSIDE = 0.3
-WARY_FAILURE_RATE = 0.01
-# Once a finer level has failed too, this many failures are needed to tell if it is a funnel.
-TELLING_FAILURES = 100
+WARY_RATE = 0.005
+# Once a finer level has failed too, it takes this many divergences to tell if it is a funnel.
+# Warm-up suspects one sooner than the verdict does, since a run that is too wary is only slower.
+TELLING_DIVERGENCES, TELLING_RETRIES, SUSPECT_DECAY = 400, 100, 4.5
 # A retry may take this many steps. Retries end if many go that far, as they do at a jump.
 MAX_RETRY_STEPS, MAX_FUTILE_RETRIES = 2**15, 0.2
 
@@ -72,15 +80,18 @@ class TrajectoryTuner(Tuner):
 
     @property
     def wary(self) -> bool:
-        return bool(self.ladder.failed[0] > WARY_FAILURE_RATE * self.ladder.tried[0] + 2)
+        return self.is_retrying or bool(
+            self.ladder.diverged[0] > WARY_RATE * self.ladder.tried[0] + 2
+        )
 
     @property
     def assured(self) -> bool:
-        tried, failed = self.ladder.tried, self.ladder.failed
+        tried, diverged = self.ladder.tried, self.ladder.diverged
         if self.is_retrying:
-            return bool(self.retries[0] >= TELLING_FAILURES)
-        is_unclear = self.may_retry and failed[1] >= 1 and failed[0] < TELLING_FAILURES
-        return not (is_unclear or missing_proof(tried, failed, WARY_FAILURE_RATE / 2))
+            return bool(self.retries[0] >= TELLING_RETRIES)
+        is_unclear = self.may_retry and diverged[0] < TELLING_DIVERGENCES
+        is_unclear &= self.ladder.failed[1] > FUNNEL_RATE * tried[1] / 2
+        return not (is_unclear or missing_proof(tried, diverged, WARY_RATE))
 
     @property
     def _max_halvings(self) -> int:
@@ -106,7 +117,8 @@ class TrajectoryTuner(Tuner):
                 self.retries += (level[:, pool] > 0).sum(), (level[:, pool] >= deepest).sum()
                 rate = np.where(inside, (level == 0) * info["acceptance_rate"], np.nan)
             else:
-                self.ladder.observe(level[inside & pool], info["acceptance_rate"][inside & pool])
+                outcomes = level, info["acceptance_rate"], info["diverging"]
+                self.ladder.observe(*(x[inside & pool] for x in outcomes))
                 rate = np.where(inside & (level == 0), info["acceptance_rate"], np.nan)
             self.step_size.adjust(rate, pool)
             self.step_size.value = np.minimum(self.step_size.value, max(self._time, 1e-18))
@@ -125,7 +137,7 @@ class TrajectoryTuner(Tuner):
         was_retrying = self.is_retrying
         if was_retrying and self.retries[1] > MAX_FUTILE_RETRIES * self.retries[0] + 10:
             self.is_retrying = self.may_retry = False
-        elif self.may_retry and is_funnel(self.ladder.tried, self.ladder.failed):
+        elif self.may_retry and is_funnel(self.ladder.tried, self.ladder.diverged, SUSPECT_DECAY):
             self.is_retrying = True
         return self.is_retrying != was_retrying
 

@@ -113,7 +113,8 @@ def _explain(evidence: Evidence, apart: np.ndarray, worst: int, rhat: float) -> 
         with np.errstate(all="ignore"):
             alone = (draws - draws.mean(1, keepdims=True)) / draws.std(1, keepdims=True)
         own_ess = measure(np.nan_to_num(alone)).ess_bulk / len(draws)
-        if own_ess > 15 and evidence.convergence.rhat[worst] > FAR_APART:
+        # Chains that were merely short would differ by about 2 / own_ess of the variance.
+        if own_ess > 15 and evidence.convergence.rhat[worst] ** 2 - 1 > max(20 / own_ess, 0.05):
             return Problem(
                 "modes",
                 subject,
