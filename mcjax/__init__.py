@@ -17,10 +17,11 @@ from mcjax.independent.inversion import inverse_cdf_sample
 from mcjax.independent.mode_fit import fit_proposal
 from mcjax.independent.rejection import rejection_sample
 from mcjax.independent.tempering import smc
+from mcjax.interop.numpyro_model import from_numpyro
 from mcjax.result import Result, load
 
 if TYPE_CHECKING:
-    from mcjax import conjugate, markov
+    from mcjax import conjugate, markov, plots
 
 __version__ = "0.1.0"
 
@@ -41,6 +42,7 @@ __all__ = [
     "distributions",
     "expectation",
     "fit_proposal",
+    "from_numpyro",
     "importance_sample",
     "integrate",
     "inverse_cdf_sample",
@@ -48,13 +50,14 @@ __all__ = [
     "linear_congruential",
     "load",
     "markov",
+    "plots",
     "rejection_sample",
     "sample",
     "smc",
 ]
 
 # These import heavy libraries, so they load on first use.
-_LAZY = ("conjugate", "markov")
+_LAZY = ("conjugate", "markov", "plots")
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -6,12 +6,13 @@ Going on, saving and loading are the engine's work, which is imported when they 
 import dataclasses
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from mcjax import predictive
 from mcjax.arguments import require_callable
 from mcjax.diagnosis import Diagnosis, warn_unless_ok
 from mcjax.diagnostics.mixing import nested_rhat
@@ -19,6 +20,7 @@ from mcjax.diagnostics.summary import Summary, summarise
 from mcjax.engine import memory
 from mcjax.errors import ArgumentError
 from mcjax.estimate import Estimate
+from mcjax.interop.datatree import build_datatree
 from mcjax.target.layout import Layout
 from mcjax.target.recorder import Recorder
 from mcjax.verdict.averages import average, laid_out, unseen_error
@@ -74,6 +76,46 @@ class Result:
         warn_unless_ok(estimate.diagnosis)
         problems = (*self.diagnosis.problems, *estimate.diagnosis.problems)
         return dataclasses.replace(estimate, diagnosis=Diagnosis(problems))
+
+    def predict(
+        self, simulate: Callable[..., Any], *, key: Any, data: Any = None, thin: int = 1
+    ) -> Any:
+        """Simulate new data from every `thin`th draw: a pytree with leaves `(chain, draw, ...)`.
+
+        `simulate(key, position)`, or `simulate(key, position, data)`, is written for one draw.
+        """
+        self._require_draws()
+        return predictive.predict(simulate, self._layout, self._kept, key, data, thin)
+
+    def to_datatree(
+        self,
+        *,
+        dims: Mapping[str, Sequence[str]] | None = None,
+        coords: Mapping[str, Any] | None = None,
+        log_likelihood: Callable[..., Any] | None = None,
+        data: Any = None,
+        posterior_predictive: Any = None,
+        observed_data: Any = None,
+    ) -> Any:
+        """The draws and the sampler's statistics as an `xarray.DataTree`, for ArviZ.
+
+        Args:
+            dims: for each variable, the names of its own axes, as in `{"effect": ["school"]}`.
+            coords: for each such name, the labels along it.
+            log_likelihood: `log_likelihood(position[, data])` gives one term for each
+                observation, in an array or a dict of them. A bare array is named "y".
+            data: for `log_likelihood`.
+            posterior_predictive: what `predict` returned.
+            observed_data: the observations, laid out like one of those predictions.
+        """
+        self._require_draws()
+        groups = {"posterior": self.draws, "sample_stats": self.stats}
+        if log_likelihood is not None:
+            groups["log_likelihood"] = predictive.evaluate(
+                "log_likelihood", log_likelihood, self._layout, self._kept, data
+            )
+        groups |= {"posterior_predictive": posterior_predictive, "observed_data": observed_data}
+        return build_datatree(groups, (self.num_chains, self.num_draws), dims or {}, coords or {})
 
     def extend(
         self,

@@ -12,10 +12,12 @@ from mcjax.compiling.user_code import explained
 from mcjax.errors import ArgumentError, DensityError
 
 
-def require_point_function(name: str, function: Any, data: Any) -> None:
-    """Refuse what cannot be called with a point, and with `data` if there is any."""
+def require_point_function(
+    name: str, function: Any, data: Any, before: tuple[str, ...] = ()
+) -> None:
+    """Refuse what cannot be called with `before`, a point, and `data` if there is any."""
     require_callable(name, function)
-    arguments = ("point",) if data is None else ("point", "data")
+    arguments = (*before, "point") if data is None else (*before, "point", "data")
     try:
         signature = inspect.signature(function, follow_wrapped=False)
     except (TypeError, ValueError):
@@ -25,7 +27,7 @@ def require_point_function(name: str, function: Any, data: Any) -> None:
     except TypeError:
         raise ArgumentError(
             f"{name} takes {signature}, but is called as {name}({', '.join(arguments)}). Give it "
-            "the whole point as one argument, and a second only where data= is passed."
+            "the whole point as one argument, and one more only where data= is passed."
         ) from None
 
 

@@ -1,0 +1,88 @@
+"""Choose the scalars to show, and give each a panel."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from mcjax.compiling.data import is_number_list
+from mcjax.diagnostics.blocks import as_draws
+from mcjax.errors import ArgumentError
+from mcjax.extras import require
+from mcjax.result import Result
+from mcjax.target.layout import leaf_name, scalar_names
+from mcjax.verdict.naming import listed
+
+Names = str | Sequence[str] | None
+
+DEFAULT_PANELS, MAX_PANELS, COLUMNS = 6, 36, 3
+PANEL_INCHES = 3.6, 2.5
+MAIN, ACCENT, ALARM = "#2a6fb0", "#e08a1e", "#d62728"
+
+
+def choose(
+    source: Any,
+    names: Names,
+    default: int = DEFAULT_PANELS,
+    most: int = MAX_PANELS,
+    finite: bool = True,
+) -> dict[str, np.ndarray]:
+    """The named scalars of a result or a pytree of draws, each as floats `(chain, draw)`."""
+    draws = source.draws if isinstance(source, Result) else source
+    places = {}
+    for path, leaf in jax.tree.flatten_with_path(draws, is_leaf=is_number_list)[0]:
+        array, owner = as_draws(leaf), leaf_name(path)
+        shape = array.shape[2:]
+        for name, index in zip(scalar_names(owner, shape), np.ndindex(shape), strict=True):
+            places[name] = owner, array[(..., *index)]
+
+    chosen = [*places][:default] if names is None else []
+    for wanted in [names] if isinstance(names, str) else names or ():
+        matches = [name for name, (owner, _) in places.items() if wanted in (name, owner)]
+        if not matches:
+            raise ArgumentError(f"names has {wanted!r}. Use some of {listed([*places])}.")
+        chosen += matches
+    if not 0 < len(chosen) <= most:
+        raise ArgumentError(f"names picks {len(chosen)} scalars. Pick from 1 to {most} of them.")
+    scalars = {name: places[name][1].astype(float) for name in chosen}
+    for name, values in scalars.items():
+        if finite and not np.isfinite(values).all():
+            raise ArgumentError(f"{name} has NaN or infinite draws. Leave it out with names=.")
+    return scalars
+
+
+def panels(titles: Sequence[str], ax: Any) -> tuple[Any, list[Any]]:
+    """A figure and one titled Axes for each title: the user's `ax`, or new ones."""
+    count = len(titles)
+    if ax is None:
+        columns = 2 if count == 4 else min(count, COLUMNS)
+        rows, scale = math.ceil(count / columns), 1.4 if count == 1 else 1
+        figure = new_figure(scale * columns * PANEL_INCHES[0], scale * rows * PANEL_INCHES[1])
+        axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    else:
+        axes = list(np.ravel(ax))
+        if len(axes) != count:
+            raise ArgumentError(
+                f"ax has {len(axes)} Axes for {count} scalars. Pass one for each, or use names=."
+            )
+    for panel, title in zip(axes, titles, strict=True):
+        panel.set_title(title, fontsize="medium", parse_math=False)
+        panel.spines[["top", "right"]].set_visible(False)
+    return axes[0].figure, axes
+
+
+def new_figure(width: float, height: float) -> Any:
+    pyplot = require("matplotlib.pyplot", "plots")
+    return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
+def legend(axes: list[Any], is_own_figure: bool) -> None:
+    """One legend for all panels; under them, unless the figure is the user's."""
+    handles, labels = axes[0].get_legend_handles_labels()
+    if is_own_figure:
+        place = {"loc": "outside lower center", "ncols": 2 if len(axes) == 1 else len(labels)}
+        axes[0].figure.legend(handles, labels, frameon=False, fontsize="small", **place)
+    else:
+        axes[0].legend(fontsize="x-small")
