@@ -14,7 +14,6 @@ from mcjax.engine.identity import Facts, facts_of
 from mcjax.engine.run import Run
 from mcjax.engine.snapshot import PREFIX, Snapshot
 from mcjax.engine.watch import uninterrupted
-from mcjax.errors import StorageError
 from mcjax.result import Result
 from mcjax.storage import archive, contents
 from mcjax.storage.folder import Folder, chunk_name
@@ -53,6 +52,13 @@ class Checkpoint:
                     stack.enter_context(self.folder.locked())
                     self._require_unchanged()
                     self.folder.sweep(name for chunk in self.chunks for name in chunk["files"])
+            if hosts.count > 1:
+                mark = hosts.follow(uuid.uuid4().hex)
+                with hosts.together():
+                    if hosts.index == 0:
+                        stack.enter_context(self.folder.marked(mark))
+                with hosts.together():
+                    self.folder.require_mark(mark)
             yield dataclasses.replace(self)
 
     def save_if_due(self, run: Run) -> None:
@@ -110,12 +116,6 @@ class Checkpoint:
         return (*self.chunks, {"draws": header["draws"], "files": names})
 
     def _write_head(self, result: Result, snapshot: Snapshot, chunks: Any, token: str) -> None:
-        for name in chunks[-1]["files"] if chunks else ():
-            if not (self.folder.path / name).exists():
-                raise StorageError(
-                    f"{name} is not in {self.folder.path}. Pass a folder that all processes share "
-                    "as checkpoint=, and delete nothing from it while the run lasts."
-                )
         header, arrays = contents.pack_overview(result, result._table)
         header |= {
             "kind": "checkpoint",

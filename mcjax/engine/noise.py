@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from mcjax.kernels.noise import Noise, NoiseShape, draw_noise
 
@@ -50,7 +50,7 @@ class NoiseSource:
         normal, uniform, key = map(self._padded, pieces, sizes)
         return Noise(normal, uniform, shared, key if self.shape.key else None)
 
-    def read(self, noise: Noise, index: Array) -> Noise:
+    def read(self, noise: Noise, index: Any) -> Noise:
         """One transition's noise for every chain of the tile."""
         noise = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, keepdims=False), noise)
         key = None

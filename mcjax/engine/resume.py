@@ -28,10 +28,7 @@ def sample_in(path: Any, setup: Setup, goal: Goal, began: float, progress: Progr
         stored = _read_if_ours(folder, setup)
     checkpoint = stored._run.checkpoint if stored else Checkpoint(folder)
     if len(set(hosts.gather(checkpoint.token))) > 1:
-        raise StorageError(
-            f"The processes see different files in {folder.path}. Pass a folder that they all "
-            "share, and that no other run is writing, as checkpoint=."
-        )
+        raise folder.unshared()
     if stored and stored._run.is_finished and _same_end(stored._run.goal, goal):
         snapshot = dataclasses.replace(stored._run, setup=setup)
         return dataclasses.replace(files.with_chunks(stored), _run=snapshot)

@@ -142,12 +142,16 @@ class Snapshot:
     def _sampling(self, setup: Setup, folder: Path | None) -> Run:
         plan, starts = self._plan, self._part("probes", known=[Probes]).position[:NUM_PROBES]
         store = make_store(setup, plan, folder)
-        with closing(make_runner(setup, plan)) as runner:
-            like = Chains(runner.start(starts), 0)
-        tuning = setup.kernel.initial_tuning(setup.model.layout)
+        runner, tuning = make_runner(setup, plan), setup.kernel.initial_tuning(setup.model.layout)
         try:
-            tuned = self._part("tuned", Tuned(like, tuning, None, 0, 0), get_args(Metric))
-            chains, counts, look = self._part("sampling", (like, {}, 0)) or (tuned.chains, {}, 0)
+            with closing(runner):
+                like = Chains(runner.start(starts), 0)
+                # A setting that the kernel has gained since keeps its untuned value.
+                template = Tuned(like, tuning, None, 0, 0)
+                tuned = self._part("tuned", template, get_args(Metric), fill=True)
+                stored = self._part("sampling", (like, {}, 0), fill=True)
+                chains, counts, look = stored or (tuned.chains, {}, 0)
+                chains = _conformed(chains, like, runner)
         except trees.MismatchError as error:
             raise StorageError(
                 f"This run's kernel kept another state in mcjax {self.header['release']}, so it "
@@ -161,8 +165,8 @@ class Snapshot:
     def _plan(self) -> Plan:
         return _known(Plan, self.header["plan"])
 
-    def _part(self, name: str, template: Any = None, known: Any = ()) -> Any:
-        return trees.decode(self.header[name], self.arrays, template, known)
+    def _part(self, name: str, template: Any = None, known: Any = (), fill: bool = False) -> Any:
+        return trees.decode(self.header[name], self.arrays, template, known, fill)
 
 
 def stored_form(source: Run | Snapshot | None) -> Snapshot | None:
@@ -173,6 +177,14 @@ def stored_form(source: Run | Snapshot | None) -> Snapshot | None:
         return Snapshot.of(source)
     except StorageError:
         return None
+
+
+def _conformed(chains: Chains, like: Chains, runner: Runner) -> Chains:
+    """If the kernel now carries more in its state, the chains start it afresh where they are."""
+    is_whole = all(len(leaf) == len(chains) for leaf in jax.tree.leaves(chains.state))
+    if is_whole and jax.tree.structure(chains.state) == jax.tree.structure(like.state):
+        return chains
+    return Chains(runner.start(chains.state.position), chains.iteration)
 
 
 def _known(cls: Any, fields: dict[str, Any]) -> Any:

@@ -5,6 +5,7 @@ import math
 import os
 import uuid
 import zipfile
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -23,7 +24,15 @@ BLOCK_BYTES = 2**22
 Header = dict[str, Any]
 Arrays = Mapping[str, np.ndarray]
 # What a file that is cut short, altered or made by another program raises when it is read.
-_DAMAGE = (zipfile.BadZipFile, EOFError, LookupError, ValueError, TypeError, RuntimeError)
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    LookupError,
+    ValueError,
+    TypeError,
+    RuntimeError,
+)
 
 
 class AbsentError(StorageError, FileNotFoundError):

@@ -87,6 +87,29 @@ class Folder:
         finally:
             os.close(lock)
 
+    @contextmanager
+    def marked(self, mark: str) -> Iterator[None]:
+        """Leave a file by which other processes can tell that they see this very folder."""
+        path = self.path / (mark + archive.PARTIAL)
+        with self._explained():
+            path.touch()
+        try:
+            yield
+        finally:
+            path.unlink(missing_ok=True)
+
+    def require_mark(self, mark: str) -> None:
+        with self._explained():  # a network file system may remember the folder as missing
+            self.path.mkdir(parents=True, exist_ok=True)
+        if not (self.path / (mark + archive.PARTIAL)).exists():
+            raise self.unshared()
+
+    def unshared(self) -> StorageError:
+        return StorageError(
+            f"The processes see different files in {self.path}. Pass a folder that all processes "
+            "share, and that no other run is writing, as checkpoint=."
+        )
+
     def busy(self) -> BusyError:
         return BusyError(
             f"Another run is writing to {self.path}. Wait for it to end, read it meanwhile with "

@@ -50,11 +50,14 @@ def encode(value: Any, path: str, arrays: dict[str, np.ndarray]) -> Any:
     )
 
 
-def decode(stored: Any, arrays: Arrays, template: Any, known: Iterable[type] = ()) -> Any:
+def decode(
+    stored: Any, arrays: Arrays, template: Any, known: Iterable[type] = (), fill: bool = False
+) -> Any:
     """The inverse of `encode`.
 
     Where the template has nothing, as in an empty list, the class is the one with the stored
     fields among the `known` ones, those in the template, and those that their annotations name.
+    With `fill`, a field that was not stored keeps the template's value.
     """
 
     def visit(node: Any, like: Any) -> Any:
@@ -69,8 +72,10 @@ def decode(stored: Any, arrays: Arrays, template: Any, known: Iterable[type] = (
             like = like if isinstance(like, dict) else {}
             return {key: visit(item, like.get(key)) for key, item in content}
         if kind == "fields":
-            cls = type(like) if _has_fields(type(like), content) else find(content)
-            return cls(**{name: visit(x, getattr(like, name, None)) for name, x in content.items()})
+            fields = {name: visit(x, getattr(like, name, None)) for name, x in content.items()}
+            if fill and set(fields) < set(names := _field_names(type(like)) or ()):
+                fields = {name: getattr(like, name) for name in names} | fields
+            return (type(like) if _has_fields(type(like), fields) else find(fields))(**fields)
         likes = list(like) if isinstance(like, list | tuple) else []
         items = [visit(x, likes[i % len(likes)] if likes else None) for i, x in enumerate(content)]
         if kind == "leaves":

@@ -1,0 +1,102 @@
+"""A user's script, for tests that need real processes. Its orders come as JSON.
+
+calls: the arguments of each call to `sample`, with "save", a file for the result; and perhaps
+    "kernel" by name, "devices" by number, "by_host" for arguments that differ between hosts,
+    and "ctrl_c" as a host, a phase and a count.
+kill: a phase, a count and a delay. The process is killed that long after so many such events.
+hosts: the coordinator's address, and this process's number of two.
+"""
+
+import contextlib
+import json
+import os
+import signal
+import sys
+import threading
+import warnings
+
+import jax
+
+import mcjax
+from mcjax.engine import hosts
+from mcjax.engine.run import Run
+from mcjax.engine.runner import Runner
+from tests.engine import long_runs
+
+
+def arm(phase, count, delay):
+    events = []
+
+    def counted(function):
+        def wrapper(*args, **kwargs):
+            events.append(None)
+            if len(events) == count:
+                threading.Timer(delay, os.kill, (os.getpid(), signal.SIGKILL)).start()
+                if not delay:
+                    threading.Event().wait()
+            return function(*args, **kwargs)
+
+        return wrapper
+
+    if phase == "writing":
+        os.fsync, os.replace = counted(os.fsync), counted(os.replace)
+        return
+    # A run that is already past warm-up dies in its first stretches.
+    Run._stretch = counted(Run._stretch)
+    if phase == "warm-up":
+        Runner.advance = counted(Runner.advance)
+
+
+def measure_traffic(report):
+    """Note the largest message that is sent while chains are being sampled."""
+    exchange, draw, largest = hosts._exchange_bytes, Run._draw, [0]
+
+    def noting_exchange(message):
+        largest[0] = max(largest[0], len(message))
+        return exchange(message)
+
+    def noting_draw(*args):
+        largest[0] = 0
+        draw(*args)
+        report.setdefault("largest messages", []).append(largest[0])
+
+    hosts._exchange_bytes, Run._draw = noting_exchange, noting_draw
+
+
+def call(save=None, kernel=None, devices=None, by_host=({}, {}), ctrl_c=(None,), **arguments):
+    host = jax.process_index()
+    arguments |= by_host[host] | {"kernel": kernel and getattr(mcjax.kernels, kernel)()}
+    arguments["devices"] = devices and [jax.devices()[index] for index in devices]
+    try:
+        with long_runs.at(*ctrl_c[1:]) if ctrl_c[0] == host else contextlib.nullcontext():
+            result = long_runs.sample(**arguments)
+    except mcjax.McjaxError as error:
+        return {"error": str(error)}
+    if save:
+        result.save(f"{save}-{host}.npz")
+    runner = result._run.runner if isinstance(result._run, Run) else None
+    programs = runner._programs.values() if runner else ()
+    shardings = [x for p in programs for x in jax.tree.leaves(p._executable.output_shardings)]
+    return {
+        "devices": sorted({device.id for x in shardings for device in x.device_set}),
+        "communicates": any("all-" in p._executable.as_text() for p in programs),
+    }
+
+
+def main(calls, kill=None, hosts=None):
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", mcjax.DiagnosisWarning)
+    report = {}
+    if hosts:
+        address, index = hosts
+        jax.distributed.initialize(address, 2, index, coordinator_bind_address=address)
+        measure_traffic(report)
+    if kill:
+        arm(*kill)
+    with long_runs.small_steps():
+        report["calls"] = [call(**arguments) for arguments in calls]
+    print(json.dumps(report))
+
+
+if __name__ == "__main__":
+    main(**json.loads(sys.argv[1]))
