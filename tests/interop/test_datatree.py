@@ -1,0 +1,93 @@
+import sys
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+from mcjax import ArgumentError
+from mcjax.interop.datatree import build_datatree
+from tests.checks import assert_within_errors
+from tests.regression import X, Y, exact, fit, log_likelihood
+
+arviz = pytest.importorskip("arviz")
+
+
+@pytest.fixture(scope="module")
+def tree():
+    replicas = fit().predict(lambda key, p: X @ p["beta"] + jax.random.normal(key, 12), key=1)
+    return fit().to_datatree(
+        dims={"beta": ["term"], "y": ["point"]},
+        coords={"term": ["level", "slope"]},
+        log_likelihood=log_likelihood,
+        data=Y,
+        posterior_predictive=replicas,
+        observed_data=Y,
+    )
+
+
+def test_groups_have_their_axes_and_labels(tree):
+    slope = tree["posterior"]["beta"].sel(term="slope")
+    np.testing.assert_array_equal(slope, fit().draws["beta"][..., 1])
+    np.testing.assert_array_equal(tree["sample_stats"]["lp"], fit().stats["lp"])
+    assert tree["sample_stats"]["diverging"].dtype == bool
+    assert tree["posterior_predictive"]["y"].dims == ("chain", "draw", "point")
+    assert tree["observed_data"]["y"].dims == ("point",)
+    expected = stats.norm.logpdf(Y, fit().draws["beta"] @ X.T)
+    np.testing.assert_allclose(tree["log_likelihood"]["y"], expected)
+
+
+def test_the_summary_of_arviz_agrees(tree):
+    table = arviz.summary(tree, round_to="none")
+    assert list(table.index) == ["beta[level]", "beta[slope]"]
+    np.testing.assert_allclose(table["mean"], fit().summary().to_pandas()["mean"])
+
+
+def test_loo_matches_refitting_without_each_point(tree):
+    truth, errors = [], []
+    for i in range(len(Y)):
+        mean, covariance = exact(np.delete(X, i, 0), np.delete(Y, i))
+        truth.append(stats.norm.logpdf(Y[i], X[i] @ mean, np.sqrt(1 + X[i] @ covariance @ X[i])))
+        weights = np.exp(-tree["log_likelihood"]["y"].values[..., i]).mean(1)
+        errors.append(stats.sem(weights) / weights.mean())
+    loo = arviz.loo(tree, pointwise=True)
+    pointwise = loo.elpd_i if hasattr(loo, "elpd_i") else loo.loo_i
+    assert_within_errors(pointwise, np.array(truth), np.array(errors))
+
+
+def test_arviz_plots_it(tree):
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    pyplot.switch_backend("agg")
+    arviz.plot_trace(tree.isel(chain=slice(2), missing_dims="ignore"), backend="matplotlib")
+    assert sum(len(ax.lines) for ax in pyplot.gcf().axes) >= 4
+    pyplot.close("all")
+
+
+def test_nested_and_scoped_names_are_flat():
+    draws = {"prior": {"scale": np.ones((2, 3))}, "a/b": np.ones((2, 3, 4))}
+    tree = build_datatree({"posterior": draws}, (2, 3), {"a/b": "k"}, {})
+    assert set(tree["posterior"].data_vars) == {"prior.scale", "a.b"}
+    assert tree["posterior"]["a.b"].dims == ("chain", "draw", "k")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"dims": {"bta": ["term"]}}, "dims names 'bta'"),
+        ({"dims": {"beta": ["a", "b"]}}, "leaving out chain"),
+        ({"dims": {"beta": ["beta"]}}, "both a variable and an axis"),
+        ({"coords": {"term": [1, 2]}}, "coords names 'term'"),
+        ({"dims": {"beta": ["term"]}, "coords": {"term": [1]}}, "list of 2 labels"),
+        ({"posterior_predictive": np.zeros((32, 5))}, "thin=1"),
+        ({"log_likelihood": log_likelihood}, "data="),
+    ],
+)
+def test_mistakes_are_named(options, message):
+    with pytest.raises(ArgumentError, match=message):
+        fit().to_datatree(**options)
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "xarray", None)
+    with pytest.raises(ImportError, match=r"\.\[arviz\]"):
+        fit().to_datatree()
