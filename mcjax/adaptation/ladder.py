@@ -91,3 +91,12 @@ def is_funnel(tried: np.ndarray, diverged: np.ndarray, decay: float = FUNNEL_DEC
     """Whether so much mass needs such fine steps that chains would wait too long for them."""
     coarse, fine = diverged[:2] / np.maximum(tried[:2], 1)
     return bool(diverged[1] >= 8 and fine > max(FUNNEL_RATE, coarse / decay))
+
+
+def is_singular(tried: np.ndarray, diverged: np.ndarray) -> bool:
+    """Whether far finer steps diverge nearly as often, as they do at a spike of the density.
+
+    However rare those divergences are, there is then mass at every scale that no step reaches.
+    """
+    fine, finest = diverged[1] / max(tried[1], 1), diverged[3:].sum() / max(tried[3:].sum(), 1)
+    return bool(diverged[3:].sum() >= 5 and finest > fine / 4)

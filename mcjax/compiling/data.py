@@ -39,6 +39,11 @@ class Data:
         """`data` as the user's functions see it."""
         return self._rebuild(self.arrays)
 
+    def as_constants(self) -> "Data":
+        """The same data as NumPy values that a trace captures, so that NumPy may work on them."""
+        value = self._rebuild(jax.device_get(self.arrays))
+        return Data([], lambda _: value)
+
     def bind(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function` with `data` as its last argument, if there is any data."""
         value = self.value

@@ -39,7 +39,13 @@ class Model:
             position = layout.tree.unflatten(leaves)
             return scalar_function("logdensity", data.bind(logdensity))(position)
 
-        jaxpr = jax.make_jaxpr(evaluate)(leaves, data).jaxpr
+        try:
+            jaxpr = jax.make_jaxpr(evaluate)(leaves, data).jaxpr
+        except DensityError:
+            if not data.arrays:
+                raise
+            # Perhaps it is only the data that meets NumPy, a mask or a Python branch.
+            return cls.trace(logdensity, data.as_constants(), layout)
         cost = estimate_cost(jaxpr, [True] * len(leaves) + [False] * len(data.arrays))
         flags = zip(layout.leaves, unused_inputs(jaxpr), strict=False)
         unused = tuple(leaf.name for leaf, flag in flags if flag and leaf.stop > leaf.start)

@@ -45,8 +45,9 @@ def check_precision(evidence: Evidence) -> Iterator[Finding]:
     positions = np.concatenate([evidence.first.position[:256], state.position[:256]])
     resolution = np.spacing(np.abs(positions).max(0))
     spread = np.ptp(positions, axis=0) / 4
+    spread = np.where(spread > 0, spread, 1)  # frozen, which rounding may explain if it is coarse
     coarse = np.where(evidence.layout.discrete, resolution > 1, resolution > COARSE * spread)
-    if (coarse := coarse & (spread > 0)).any():
+    if coarse.any():
         yield Finding(
             Problem(
                 "precision",

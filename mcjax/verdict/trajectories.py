@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mcjax.adaptation.ladder import is_funnel, missing_proof
+from mcjax.adaptation.ladder import is_funnel, is_singular, missing_proof
 from mcjax.diagnosis import Problem
 from mcjax.verdict.evidence import Evidence, Finding
 from mcjax.verdict.naming import listed
@@ -22,9 +22,9 @@ BLIND_TOLERANCE, LADDER_TOLERANCE = 0.01, 0.1
 def check_divergences(evidence: Evidence) -> Iterator[Finding]:
     tally = evidence.tally
     has_ladder = tally.tried[1:].any()
-    tolerance = (LADDER_TOLERANCE if has_ladder else BLIND_TOLERANCE) / evidence.smallest_ess**0.5
+    tolerance = (LADDER_TOLERANCE if has_ladder else BLIND_TOLERANCE) * _error(evidence)
     shortfall = missing_proof(tally.tried, tally.diverged, tolerance)
-    if is_funnel(tally.tried, tally.diverged):
+    if is_funnel(tally.tried, tally.diverged) or is_singular(tally.tried, tally.diverged):
         shortfall = np.inf
     if not shortfall:
         return
@@ -33,7 +33,7 @@ def check_divergences(evidence: Evidence) -> Iterator[Finding]:
         _where(evidence, "diverging"),
         f"{tally.diverged.sum():,} of {tally.transitions:,} trajectories diverged"
         + (", and finer steps did not clear them." if has_ladder else ".")
-        + " The curvature there is too high for the step size, as in the neck of a funnel, so "
+        + " The curvature there is too high for the step size, as in the neck of a funnel or beside a wall, so "
         "the draws may miss that region.",
         "Reparameterise (write a hierarchical effect as mean + scale * z, with z standard "
         "normal), declare bounds in constraints=, or use the default kernel with a longer "
@@ -44,7 +44,7 @@ def check_divergences(evidence: Evidence) -> Iterator[Finding]:
 
 def check_nonfinite(evidence: Evidence) -> Iterator[Finding]:
     tally = evidence.tally
-    if tally.nonfinite > tally.transitions * BLIND_TOLERANCE / evidence.smallest_ess**0.5:
+    if tally.nonfinite > tally.transitions * BLIND_TOLERANCE * _error(evidence):
         yield Finding(
             Problem(
                 "nan",
@@ -67,6 +67,11 @@ def notes(evidence: Evidence) -> Iterator[str]:
         )
     if tally.outside > 0.01 * tally.transitions:
         yield "Trajectories often left the support. Bounds declared in constraints= are faster."
+
+
+def _error(evidence: Evidence) -> float:
+    """The Monte Carlo error in standard deviations. A poor run earns no more tolerance."""
+    return max(evidence.smallest_ess, 1000) ** -0.5
 
 
 def _where(evidence: Evidence, statistic: str) -> str:

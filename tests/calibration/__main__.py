@@ -1,0 +1,71 @@
+"""`make calibrate`: measure the verdict and the error bars, and fail if a figure is missed."""
+
+import argparse
+import sys
+import warnings
+
+import jax
+
+import mcjax
+
+jax.config.update("jax_enable_x64", True)
+
+from tests import references  # noqa: E402
+from tests.calibration import studies  # noqa: E402
+from tests.calibration.hard import TARGETS  # noqa: E402
+
+
+def false_alarms(keys, wanted):
+    if not references.FOLDER:
+        print("Skipped: MCJAX_POSTERIORS does not name a folder of reference posteriors.")
+        return
+    for layout in studies.LAYOUTS:
+        for name in references.WELL_BEHAVED:
+            if wanted(label := f"{name}, {layout}"):
+                counts = studies.false_alarms(name, layout, range(keys or 20))
+                yield label, dict(counts), counts["ok"] >= 0.95 * counts.total()
+
+
+def misses(keys, wanted):
+    for name in filter(wanted, TARGETS):
+        counts = studies.misses(name, range(keys or 10))
+        yield name, dict(counts), not counts["missed"]
+
+
+def coverage(keys, wanted):
+    for name in studies.KERNELS:
+        for stopping in ("target_ess", "num_draws"):
+            if wanted(label := f"{name}, {stopping}"):
+                covered = studies.coverage(name, stopping, range(keys or 200))
+                share = covered.mean()
+                yield label, f"{share:.1%} of {len(covered):,}", 0.93 <= share <= 0.97
+
+
+def ranks(keys, wanted):
+    found = studies.rank_uniformity(range(keys or 500))
+    for name, pvalue in found.items():
+        yield name, f"p = {pvalue:.2f}", pvalue > 0.01 / len(found)
+
+
+def main():
+    parts = {study.__name__: study for study in (false_alarms, misses, coverage, ranks)}
+    parser = argparse.ArgumentParser(prog="python -m tests.calibration", description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--only", nargs="+", default=[""], help="rows whose name has one of these")
+    parser.add_argument("--keys", type=int, help="runs in each row, in place of the full number")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", mcjax.DiagnosisWarning)
+
+    def wanted(label):
+        return any(text in label for text in arguments.only)
+
+    all_met = True
+    for part in arguments.parts:
+        print(f"\n{part}")
+        for label, figure, met in parts[part](arguments.keys, wanted):
+            print(f"  {label:38} {figure}{'' if met else '   MISSED'}", flush=True)
+            all_met &= bool(met)
+    return 0 if all_met else 1
+
+
+sys.exit(main())

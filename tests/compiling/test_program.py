@@ -1,0 +1,90 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import mcjax
+from mcjax.compiling import program
+from mcjax.compiling.program import Program
+from tests.checks import assert_chain_mean
+
+CENTRE = 0.0
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows whenever XLA compiles anything, for mcjax or for an eager operation."""
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_new_data_of_the_same_shapes_compiles_nothing(compilations):
+    def logdensity(p, data):
+        return -jnp.sum((data["y"] - p["mean"]) ** 2) * data["precision"] / 2
+
+    def fit(y, precision):
+        data, sets = {"y": y, "precision": precision}, mcjax.constraints.greater_than(-50)
+        return mcjax.sample(logdensity, {"mean": 0.0}, key=0, data=data, constraints=sets)
+
+    fit(np.zeros(11), 1.0).summary()
+    assert len(compilations) == 1
+    second = fit(np.full(11, 7.0), 2.0)
+    assert len(compilations) == 1
+    assert_chain_mean(second.draws["mean"], 7)
+
+
+def around_global(x):
+    return -jnp.sum((x - CENTRE) ** 2) / 2
+
+
+@pytest.mark.parametrize("make", [float, lambda value: np.full(2, value)])
+def test_a_changed_global_is_used(make, monkeypatch):
+    for value in (1.0, 5.0):
+        monkeypatch.setitem(globals(), "CENTRE", make(value))
+        assert_chain_mean(mcjax.sample(around_global, np.zeros(2), key=0).draws, value)
+
+
+def test_an_array_changed_in_place_is_used():
+    captured = np.ones(3)
+    for value in (2.0, 3.0):
+        captured[:] = value
+        assert Program(lambda x: x @ captured, np.ones(3))(np.ones(3)) == 3 * value
+
+
+def test_constants_and_rules_inside_nested_calls_count():
+    for value in (2.0, 3.0):
+        inner = jax.jit(lambda x, value=value: x @ np.full(3, value))
+        assert Program(inner, np.ones(3))(np.ones(3)) == 3 * value
+        ruled = jax.custom_jvp(lambda x: x)
+        ruled.defjvp(lambda x, dx, value=value: (x[0], value * dx[0]))
+        assert Program(jax.grad(ruled), 1.0)(1.0) == value
+
+
+def test_a_captured_array_is_an_argument_and_not_a_constant(compilations):
+    def total(captured):
+        return Program(lambda x: jnp.tanh(x * captured).sum(), 1.0)(1.0)
+
+    assert total(np.zeros(100_003)) == 0
+    count = len(compilations)
+    assert total(np.full(100_003, 99.0)) == pytest.approx(100_003)
+    assert len(compilations) == count
+
+
+def test_the_cache_is_bounded(compilations, monkeypatch):
+    monkeypatch.setattr(program, "MAX_CACHED_PROGRAMS", 2)
+    monkeypatch.setattr(program, "_cache", type(program._cache)())
+    for factor in (1.5, 2.5, 3.5, 3.5, 1.5):
+        Program(lambda x, factor=factor: factor * x, 1.0)(1.0)
+    assert len(compilations) == 4
+
+
+def test_an_option_that_xla_refuses_is_dropped(monkeypatch):
+    monkeypatch.setitem(program.CPU_OPTIONS, "xla_cpu_no_such_option", True)
+    assert Program(lambda x: x + 0.125, 1.0)(1.0) == 1.125

@@ -1,0 +1,96 @@
+"""The verdict on runs that go wrong in known ways. tests/calibration has the hard targets."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import mcjax
+from mcjax import kernels
+
+rng = np.random.default_rng(0)
+
+
+def normal(x):
+    return -jnp.sum(x**2) / 2
+
+
+def problems(logdensity=normal, init=(0.0, 0.0), **arguments):
+    with pytest.warns(mcjax.DiagnosisWarning) as caught:
+        result = mcjax.sample(logdensity, np.asarray(init), key=0, **arguments)
+    assert caught[0].filename == __file__
+    assert not result.diagnosis.ok
+    return {problem.kind: problem for problem in result.diagnosis.problems}
+
+
+def test_a_parameter_that_never_moves_fails():
+    kernel = kernels.random_walk(step_size=1.0, covariance=np.array([4.0, 1e-300]))
+    assert problems(kernel=kernel, num_draws=2000)["frozen"].subject == "x[1]"
+
+
+def test_thousands_of_frozen_chains_do_not_pass_on_their_ess():
+    kernel, starts = kernels.hmc(step_size=1e-5, num_steps=1), rng.uniform(-1, 1, (2048, 2))
+    found = problems(kernel=kernel, starts=starts, num_warmup=0, num_draws=20)
+    assert "not_mixed" in found
+    assert "low_ess" not in found
+
+
+def test_thousands_of_short_chains_from_given_starts_pass_if_they_mix():
+    starts = rng.normal(size=(2048, 2))
+    assert mcjax.sample(normal, np.zeros(2), key=0, starts=starts, num_draws=20).diagnosis.ok
+
+
+def test_superchains_that_have_not_converged_fail():
+    kernel = kernels.hmc(step_size=0.05, num_steps=1)
+    found = problems(kernel=kernel, num_chains=2048, num_warmup=10, num_draws=20)
+    assert "nested R-hat" in found["not_mixed"]
+
+
+def test_one_stranded_chain_among_thousands_is_named():
+    def with_island(x):
+        return jnp.logaddexp(normal(x), normal(x - 60) - 200)
+
+    starts = rng.normal(size=(2048, 2))
+    starts[77] = 60
+    kernel = kernels.hmc(step_size=0.5, num_steps=3)
+    found = problems(with_island, kernel=kernel, starts=starts, num_warmup=0, num_draws=20)
+    assert found["stuck"].subject == "chain 77"
+
+
+def test_modes_are_seen_by_thousands_of_short_chains():
+    def two(x):
+        return jnp.logaddexp(normal(3 * x - 9), normal(3 * x + 9) + 2)
+
+    assert "modes" in problems(two, num_chains=512, num_warmup=300, num_draws=50)
+
+
+def test_modes_that_track_hides_show_in_the_logdensity():
+    def two(x):
+        return jnp.logaddexp(normal(3 * x[0] - 9), normal(3 * x[0] + 9) + 4) + normal(x[1])
+
+    found = problems(two, track=lambda x: x[1], num_warmup=200, num_draws=500)
+    assert found["not_mixed"].subject == "lp"
+
+
+def test_too_few_draws_fail():
+    assert "low_ess" in problems(num_chains=2, num_draws=30)
+
+
+def test_a_location_too_far_out_for_float32_fails():
+    found = problems(lambda x: normal(x - 3e7), np.full(2, 3e7, np.float32), num_draws=200)
+    assert "jax_enable_x64" in found["precision"].remedy
+
+
+def test_nan_draws_of_a_tracked_quantity_fail():
+    assert "nonfinite_draws" in problems(track=jnp.log, num_draws=300)
+
+
+def test_hundreds_of_parameters_raise_no_alarm_by_chance():
+    result = mcjax.sample(normal, np.zeros(400), key=0)
+    assert result.diagnosis.ok
+    assert result.summary()["r_hat"].max() > 1.01
+
+
+def test_the_expectation_of_a_function_with_no_variance_warns():
+    result = mcjax.sample(normal, np.zeros(2), key=0, num_draws=1000)
+    with pytest.warns(mcjax.DiagnosisWarning, match="heavy"):
+        assert not result.expectation(lambda x: x[0] ** -2).diagnosis.ok
