@@ -28,7 +28,7 @@ def read_init(
     plain = [not hasattr(x, "dtype") and not isinstance(x, bool) for _, x in entries]
     typed = [x.dtype for x, is_plain in zip(arrays, plain, strict=True) if not is_plain]
     floats: list[Any] = [dtype for dtype in typed if jnp.issubdtype(dtype, jnp.floating)]
-    default = jnp.result_type(*(floats or [float]))
+    default = jnp.result_type(*map(jax.dtypes.canonicalize_dtype, floats or [float]))
     if any(dtype.itemsize < 4 for dtype in floats):
         raise ArgumentError("init is in half precision, too coarse to sample. Use float32.")
     values = [
