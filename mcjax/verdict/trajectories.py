@@ -33,8 +33,8 @@ def check_divergences(evidence: Evidence) -> Iterator[Finding]:
         _where(evidence, "diverging"),
         f"{tally.diverged.sum():,} of {tally.transitions:,} trajectories diverged"
         + (", and finer steps did not clear them." if has_ladder else ".")
-        + " The curvature there is too high for the step size, as in the neck of a funnel or beside a wall, so "
-        "the draws may miss that region.",
+        + " The curvature there is too high for the step size, as in the neck of a funnel or "
+        "beside a wall, so the draws may miss that region.",
         "Reparameterise (write a hierarchical effect as mean + scale * z, with z standard "
         "normal), declare bounds in constraints=, or use the default kernel with a longer "
         "warm-up, which then retries such trajectories with finer steps.",
