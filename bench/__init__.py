@@ -1,0 +1,1 @@
+"""The benchmark. Run it as `python -m bench`; docs/benchmarks.md gives the method."""

@@ -1,0 +1,32 @@
+"""The targets by name: the benchmark's own, and those in the folder `MCJAX_POSTERIORS`."""
+
+import functools
+import importlib
+import os
+import sys
+
+from bench.targets.own import OWN, Target
+
+# The posteriors over which the times to an ESS are averaged.
+NINE = (
+    "eight_schools", "kid_iq", "ar5", "garch", "diamonds", "mixture", "gp_poisson", "volatility",
+    "gaussian",
+)  # fmt: skip
+REFERENCE = (*NINE, "item_response", "banana", "funnel")
+GROUPS = {"own": tuple(OWN), "figures": (*NINE, "item_response")}
+NAMES = tuple(dict.fromkeys([*REFERENCE, *OWN]))
+
+
+def available() -> tuple[str, ...]:
+    return NAMES if os.environ.get("MCJAX_POSTERIORS") else tuple(OWN)
+
+
+@functools.cache
+def load(name: str) -> Target:
+    """Eight schools is in both sets, with the same density; the folder's is preferred."""
+    folder = os.environ.get("MCJAX_POSTERIORS")
+    if not folder or name not in REFERENCE:
+        return OWN[name]()
+    sys.path.append(folder)
+    known = importlib.import_module("posteriors").load(name)
+    return Target(known.dim, known.logdensity, known.quantities, lambda: (known.mean, known.sd))
