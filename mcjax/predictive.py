@@ -75,4 +75,5 @@ def _over_draws(
         pieces = program(values[np.divmod(numbers, num_draws)], numbers.astype(np.uint32), data)
         for output, piece in zip(outputs, jax.tree.leaves(pieces), strict=True):
             output[start : start + size] = np.asarray(piece)[: count - start]
-    return tree.unflatten([x.reshape(num_chains, num_draws, *x.shape[1:]) for x in outputs])
+    leaves = [x.reshape(num_chains, num_draws, *x.shape[1:]) for x in outputs]
+    return jax.tree.unflatten(tree, leaves)

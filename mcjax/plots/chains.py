@@ -89,4 +89,4 @@ def _bands(panel: Any, steps: np.ndarray, values: np.ndarray) -> None:
 
 
 def _chain_labels(count: int) -> Any:
-    return [f"chain {i}" for i in range(count)] if count > 1 else "chain 0"
+    return [f"chain {i}" for i in range(count)] if count > 1 else None

@@ -5,14 +5,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax import diagnostics
 from mcjax.arguments import as_probability
 from mcjax.diagnostics.blocks import MIN_DRAWS_TO_SPLIT
 from mcjax.errors import ArgumentError
 from mcjax.estimate import Estimate
 from mcjax.plots.panels import ACCENT, MAIN, Names, choose, legend, panels
+from mcjax.result import Result
+from mcjax.target.layout import Layout
+from mcjax.verdict.averages import average
 
 NUM_POINTS = 24
+# The intervals of fewer samples are so wide that they would flatten the rest.
+MIN_SAMPLES = 64
 
 # The counts of samples, and at each the estimate and the two ends of its interval.
 Path = tuple[Any, Any, Any, Any]
@@ -33,7 +37,8 @@ def running(
     if isinstance(estimate, Estimate):
         paths = _recorded(estimate, names, prob)
     else:
-        paths = {name: _of_mean(x, prob) for name, x in choose(estimate, names).items()}
+        groups = estimate.num_superchains if isinstance(estimate, Result) else None
+        paths = {name: _of_mean(x, groups, prob) for name, x in choose(estimate, names).items()}
     if np.size(truth) not in (1, len(paths)):
         raise ArgumentError(f"truth has {np.size(truth)} values. Pass one, or {len(paths)}.")
     figure, axes = panels([*paths], ax)
@@ -47,7 +52,7 @@ def running(
         if mark is not None:
             panel.axhline(mark, color=ACCENT, linestyle="--", label="truth")
         panel.set(xscale="log", xlabel="samples")
-        panel.tick_params(which="minor", labelbottom=counts[-1] < 10 * counts[0], labelsize=7)
+        _label_counts(panel.xaxis, counts)
     legend(axes, ax is None)
     return figure
 
@@ -64,16 +69,32 @@ def _recorded(estimate: Estimate, names: Names, prob: float) -> dict[str, Path]:
         choose(jax.tree.map(lambda x: np.asarray(x)[None], tree), names, finite=False)
         for tree in (history.value, *history.interval(prob))
     )
-    return {x: (history.num_samples, value[x][0], lower[x][0], upper[x][0]) for x in value}
+    counts = np.asarray(history.num_samples)
+    kept = counts >= min(MIN_SAMPLES, counts[-1] / 8)
+    return {
+        x: (counts[kept], value[x][0, kept], lower[x][0, kept], upper[x][0, kept]) for x in value
+    }
 
 
-def _of_mean(values: np.ndarray, prob: float) -> Path:
+def _of_mean(values: np.ndarray, num_superchains: int | None, prob: float) -> Path:
     num_chains, num_draws = values.shape
     if num_draws <= MIN_DRAWS_TO_SPLIT:
         raise ArgumentError(
             f"estimate has {num_draws} draws in each chain. Pass more than {MIN_DRAWS_TO_SPLIT}."
         )
     lengths = np.unique(np.geomspace(MIN_DRAWS_TO_SPLIT, num_draws, NUM_POINTS).round().astype(int))
-    means = np.array([values[:, :n].mean() for n in lengths])
-    errors = np.array([diagnostics.mcse_mean(values[:, :n]) for n in lengths])
-    return num_chains * lengths, means, *Estimate(means, errors).interval(prob)
+    layout = Layout.of(0.0)
+    estimates = [average(values[:, :n, None], layout, num_superchains) for n in lengths]
+    lower, upper = np.transpose([x.interval(prob) for x in estimates])
+    return num_chains * lengths, [x.value for x in estimates], lower, upper
+
+
+def _label_counts(axis: Any, counts: np.ndarray) -> None:
+    from matplotlib import ticker
+
+    # A short range would hold only one power of ten, or none.
+    axis.set_major_locator(
+        ticker.LogLocator(subs=(1, 2, 5) if counts[-1] < 100 * counts[0] else (1,))
+    )
+    axis.set_major_formatter(ticker.EngFormatter(sep=""))
+    axis.set_minor_formatter(ticker.NullFormatter())

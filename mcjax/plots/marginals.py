@@ -15,7 +15,7 @@ from mcjax.result import Result
 # The share of draws left off each end, so that a heavy tail does not squash the rest.
 CLIPPED = 0.001
 MAX_BINS, CURVE_POINTS = 80, 300
-DEFAULT_PAIRED, MAX_PAIRED, MAX_DIVERGENCES = 4, 10, 500
+DEFAULT_PAIRED, MAX_PAIRED, MAX_DIVERGENCES = 4, 10, 1000
 
 
 def histogram(

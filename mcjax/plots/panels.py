@@ -81,8 +81,10 @@ def new_figure(width: float, height: float) -> Any:
 def legend(axes: list[Any], is_own_figure: bool) -> None:
     """One legend for all panels; under them, unless the figure is the user's."""
     handles, labels = axes[0].get_legend_handles_labels()
+    if not labels:
+        return
     if is_own_figure:
-        place = {"loc": "outside lower center", "ncols": 2 if len(axes) == 1 else len(labels)}
+        place = {"loc": "outside lower center", "ncols": 3 if len(axes) == 1 else len(labels)}
         axes[0].figure.legend(handles, labels, frameon=False, fontsize="small", **place)
     else:
         axes[0].legend(fontsize="x-small")

@@ -87,6 +87,15 @@ def test_running_ends_at_the_estimate(draws):
     assert axes[1].lines[0].get_xydata()[-1] == pytest.approx([draws.size, draws.mean()])
 
 
+def test_the_band_of_superchains_comes_from_their_spread():
+    result = dataclasses.replace(fit(), num_superchains=4)
+    means = result.draws["beta"][..., 0].reshape(4, -1).mean(1)
+    corners = plots.running(result, "beta[0]").axes[0].collections[0].get_paths()[0].vertices
+    ends = corners[corners[:, 0] == corners[:, 0].max(), 1]
+    expected = stats.t.interval(0.95, 3, means.mean(), stats.sem(means))
+    assert (ends.min(), ends.max()) == pytest.approx(expected)
+
+
 def test_names_pick_scalars_or_whole_arrays():
     for names, titles in [("beta", ["beta[0]", "beta[1]"]), (["beta[1]"], ["beta[1]"])]:
         assert [ax.get_title() for ax in plots.trace(fit(), names).axes] == titles
