@@ -54,7 +54,7 @@ def integrate_numpy(seed: int, count: int) -> tuple[float, float]:
 
 
 def reject_mcjax(seed: int, count: int) -> tuple[float, float]:
-    options = {"key": seed, "num_samples": count, "log_bound": LOG_BOUND, "progress": False}
+    options: Any = {"key": seed, "num_samples": count, "log_bound": LOG_BOUND, "progress": False}
     rate = mcjax.rejection_sample(bell, distributions.cauchy(), **options).acceptance_rate
     return rate.value, rate.stderr
 
@@ -69,7 +69,7 @@ def reject_numpy(seed: int, count: int) -> tuple[float, float]:
 
 
 def weigh_mcjax(seed: int, count: int) -> tuple[float, float]:
-    options = {"key": seed, "num_samples": count, "progress": False}
+    options: Any = {"key": seed, "num_samples": count, "progress": False}
     result = mcjax.importance_sample(bell, distributions.normal(0, 2), **options)
     estimate = result.expectation(lambda x: x * x)
     return estimate.value, estimate.stderr
@@ -102,7 +102,7 @@ def second_moment(draws: np.ndarray) -> tuple[float, float]:
 
 
 def invert_mcjax(seed: int, count: int) -> tuple[float, float]:
-    options = {"key": seed, "num_samples": count, "tolerance": 1e-10, "progress": False}
+    options: Any = {"key": seed, "num_samples": count, "tolerance": 1e-10, "progress": False}
     return second_moment(mcjax.inverse_cdf_sample(logdensity=bell, **options).draws)
 
 

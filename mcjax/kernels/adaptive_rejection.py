@@ -18,13 +18,14 @@ from mcjax.kernels.envelope import Envelope, Knots
 from mcjax.kernels.inner import pool
 from mcjax.kernels.noise import Noise, NoiseShape
 from mcjax.kernels.refinement import Search, first_knot, refine, with_slope
-from mcjax.kernels.stream import SEED_SIZE
+from mcjax.kernels.stream import SEED_SIZE, uniform_at
 from mcjax.target.density import Density
 from mcjax.target.layout import Layout
 
 # A draw seldom adds more knots than this, and every round costs in proportion to the room.
 ROOM_FOR_KNOTS = 12
 _UNBOUNDED = -np.inf, np.inf
+_SHIFT_COUNTER = 2**30  # beyond those that a search uses
 
 
 class Coordinatewise(Kernel):
@@ -45,8 +46,9 @@ class Coordinatewise(Kernel):
             search, correction, info = self._search(
                 lambda x: density(moved(x)), *current, uniforms[1:]
             )
-            # A search that gave up proposes nothing, which is reported as not finite.
-            height = jnp.where(search.streak > 0, search.height, jnp.nan)
+            # Finding no support is a plain rejection. Giving up within it is reported as NaN.
+            failure = jnp.where(search.knots.size > 0, jnp.nan, -jnp.inf)
+            height = jnp.where(search.streak > 0, search.height, failure)
             state, outcome = accept(uniforms[0], state, State(moved(search.x), height), correction)
             nonfinite = outcome["nonfinite"] | search.saw_nonfinite
             return state, outcome | info | {"n_steps": search.round, "nonfinite": nonfinite}
@@ -88,7 +90,9 @@ class ARMS(Coordinatewise):
         self, conditional: Callable[[Array], Array], x: Array, height: Array, seed: Array
     ) -> tuple[Search, Array, Info]:
         # The envelope must owe nothing to the current point, or the accept step is wrong.
-        points = jnp.asarray(self.points, x.dtype)
+        # A random shift lets it find a mode or a support that is narrower than its spacing.
+        shift = (uniform_at(seed, _SHIFT_COUNTER) - 0.5) * float(self.points[1] - self.points[0])
+        points = jnp.asarray(self.points, x.dtype) + shift
         heights, capacity = jax.vmap(conditional)(points), len(points) + ROOM_FOR_KNOTS
         knots = Knots.of(points, heights, None, _UNBOUNDED, capacity)
         search = refine(with_slope(conditional, derivative_free=True), knots, seed)

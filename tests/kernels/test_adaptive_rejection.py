@@ -8,11 +8,14 @@ import mcjax
 from mcjax import kernels
 from mcjax.compiling.program import Program
 from mcjax.distributions import gamma, normal, student_t
+from mcjax.kernels.adaptive_rejection import adaptive_rejection, arms
+from mcjax.kernels.weighted_proposals import rejection, resampling
 from tests.checks import assert_chain_mean
 from tests.independent.checks import assert_law
 from tests.independent.examples import THREE_NORMALS
 
 NUM_CHAINS = 10_000
+RUN = {"key": 0, "num_chains": 32, "num_warmup": 50, "num_draws": 500}
 
 
 def advance(kernel, logdensity, starts, num_steps):
@@ -39,9 +42,9 @@ def mixture_draws():
 @pytest.mark.parametrize(
     "kernel",
     [
-        kernels.arms(-9, 6, num_points=4),
-        kernels.rejection(student_t(3, 1, 2), num_proposals=2),
-        kernels.resampling(student_t(3, 1, 2), num_proposals=3),
+        arms(-9, 6, num_points=4),
+        rejection(student_t(3, 1, 2), num_proposals=2),
+        resampling(student_t(3, 1, 2), num_proposals=3),
     ],
     ids=["arms", "rejection", "resampling"],
 )
@@ -59,19 +62,20 @@ def test_one_step_of_adaptive_rejection_is_exact_from_anywhere(derivative_free):
         return jnp.where(x > 0, 2 * jnp.log(x) - x, -jnp.inf)
 
     starts = np.geomspace(1e-3, 1e3, NUM_CHAINS)
-    ends, info = advance(
-        kernels.adaptive_rejection(derivative_free=derivative_free), logdensity, starts, 1
-    )
+    ends, info = advance(adaptive_rejection(derivative_free=derivative_free), logdensity, starts, 1)
     assert_law(ends, stats.gamma(3))
     assert not np.any(info["inconsistent"] | info["nonfinite"])
 
 
 @pytest.mark.slow
-def test_adaptive_rejection_fails_the_diagnosis_on_a_mixture_that_arms_gets_right():
-    options = {"key": 0, "num_chains": 32, "num_warmup": 50, "num_draws": 500}
+def test_adaptive_rejection_fails_the_diagnosis_on_a_mixture():
     with pytest.warns(mcjax.DiagnosisWarning, match="not from the target"):
-        mcjax.sample(THREE_NORMALS.logdensity, 0.0, kernel=kernels.adaptive_rejection(), **options)
-    x = mcjax.sample(THREE_NORMALS.logdensity, 0.0, kernel=kernels.arms(-10, 10), **options).draws
+        mcjax.sample(THREE_NORMALS.logdensity, 0.0, kernel=adaptive_rejection(), **RUN)
+
+
+@pytest.mark.slow
+def test_arms_gets_the_mixture_right():
+    x = mcjax.sample(THREE_NORMALS.logdensity, 0.0, kernel=arms(-10, 10), **RUN).draws
     assert_chain_mean(np.stack([x, (x + 0.1) ** 2, x <= 0], -1), [-0.1, 9.065, 0.448758])
 
 
@@ -83,20 +87,17 @@ def test_each_of_the_four_serves_as_a_gibbs_block():
         return gamma(5, 4).log_prob(p["precision"]) + normal(0, scale).log_prob(walk).sum()
 
     blocks = {
-        "a": kernels.adaptive_rejection(),
-        "b": kernels.arms(-5, 5, num_points=5),
-        "c": kernels.rejection(lambda p: student_t(4, p["b"], p["precision"] ** -0.5)),
-        "precision": kernels.resampling(gamma(2, 1)),
+        "a": adaptive_rejection(),
+        "b": arms(-5, 5, num_points=5),
+        "c": rejection(lambda p: student_t(4, p["b"], p["precision"] ** -0.5)),
+        "precision": resampling(gamma(2, 1)),
     }
     draws = mcjax.sample(
         logdensity,
         {"a": 0.0, "b": 0.0, "c": 0.0, "precision": 1.0},
-        key=0,
         kernel=kernels.gibbs(blocks),
         constraints={"precision": mcjax.constraints.positive},
-        num_chains=32,
-        num_warmup=50,
-        num_draws=500,
+        **RUN,
     ).draws
     moments = [draws["precision"], *(draws[name] ** 2 for name in "abc"), draws["a"] * draws["c"]]
     assert_chain_mean(np.stack(moments, -1), [1.25, 1, 2, 3, 1])
