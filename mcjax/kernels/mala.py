@@ -1,14 +1,12 @@
 """The Metropolis-adjusted Langevin algorithm (Roberts and Tweedie 1996)."""
 
-from dataclasses import dataclass
 from typing import Any
 
 from mcjax.kernels.accept import accept
 from mcjax.kernels.base import Info, Kernel, State, Tuning
-from mcjax.kernels.hmc import UNTUNED_STEP_SIZE
 from mcjax.kernels.leapfrog import Phase, leapfrog
 from mcjax.kernels.noise import Noise, NoiseShape
-from mcjax.kernels.settings import mass_tuning, read_step_size
+from mcjax.kernels.settings import Hamiltonian, read_step_size
 from mcjax.target.density import Density
 from mcjax.target.layout import Layout
 
@@ -16,17 +14,8 @@ from mcjax.target.layout import Layout
 DEFAULT_ACCEPTANCE = 0.574
 
 
-@dataclass(frozen=True, eq=False)
-class MALA(Kernel):
+class MALA(Hamiltonian):
     """See `mala`."""
-
-    step_size: float | None
-    mass_matrix: Any
-    target_acceptance: float | None = None
-    fits_metric: bool = False
-
-    uses_gradient = True
-    _starts_itself = True
 
     def transition(
         self, noise: Noise, density: Density, state: State, tuning: Tuning
@@ -39,10 +28,6 @@ class MALA(Kernel):
 
     def noise_shape(self, layout: Layout) -> NoiseShape:
         return NoiseShape(normal=layout.size, uniform=1)
-
-    def initial_tuning(self, layout: Layout) -> Tuning:
-        step_size = self.step_size or UNTUNED_STEP_SIZE
-        return mass_tuning(step_size, self.mass_matrix, self.fits_metric, layout)
 
 
 def mala(

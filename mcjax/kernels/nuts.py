@@ -10,30 +10,24 @@ from jax import lax
 from mcjax.arguments import as_count
 from mcjax.errors import ArgumentError
 from mcjax.kernels.base import Info, Kernel, State, Tuning
-from mcjax.kernels.hmc import DEFAULT_ACCEPTANCE, UNTUNED_STEP_SIZE, Schedule
+from mcjax.kernels.hmc import DEFAULT_ACCEPTANCE, Schedule
 from mcjax.kernels.noise import Noise, NoiseShape
 from mcjax.kernels.nuts_tree import Outcome, empty_stack, plant, tick
-from mcjax.kernels.settings import mass_tuning, read_step_size
+from mcjax.kernels.settings import Hamiltonian, read_step_size
 from mcjax.kernels.stream import SEED_SIZE
 from mcjax.target.density import Density
 from mcjax.target.layout import Layout
 
+DEFAULT_DEPTH = 10
 # A million gradients for one draw, and well inside what the 32-bit counters hold.
 DEEPEST = 20
 
 
 @dataclass(frozen=True, eq=False)
-class NUTS(Kernel):
+class NUTS(Hamiltonian):
     """See `nuts`. The engine runs the same ticks in a loop of its own, with the same draws."""
 
-    step_size: float | None
-    mass_matrix: Any
-    max_depth: int
-    target_acceptance: float | None = None
-    fits_metric: bool = False
-
-    uses_gradient = True
-    _starts_itself = True
+    max_depth: int = DEFAULT_DEPTH
 
     def transition(
         self, noise: Noise, density: Density, state: State, tuning: Tuning
@@ -52,16 +46,15 @@ class NUTS(Kernel):
         return NoiseShape(normal=layout.size, uniform=SEED_SIZE, shared=1)
 
     def initial_tuning(self, layout: Layout) -> Tuning:
-        step_size = self.step_size or UNTUNED_STEP_SIZE
-        tuning = mass_tuning(step_size, self.mass_matrix, self.fits_metric, layout)
-        return tuning._replace(extra=Schedule.constant(2**self.max_depth - 1, layout.dtype))
+        limits = Schedule.constant(2**self.max_depth - 1, layout.dtype)
+        return super().initial_tuning(layout)._replace(extra=limits)
 
 
 def nuts(
     *,
     step_size: float | None = None,
     mass_matrix: Any = None,
-    max_depth: int = 10,
+    max_depth: int = DEFAULT_DEPTH,
     target_acceptance: float | None = None,
 ) -> Kernel:
     """Multinomial NUTS. Under `sample`, a chain that ends a trajectory starts its next at once.
@@ -79,6 +72,5 @@ def nuts(
             f"max_depth is {max_depth}, which allows 2**{max_depth} steps a draw. "
             f"Pass at most {DEEPEST}."
         )
-    return NUTS(
-        step_size, mass_matrix, max_depth, target, mass_matrix is None and step_size is None
-    )
+    fits_metric = mass_matrix is None and step_size is None
+    return NUTS(step_size, mass_matrix, target, fits_metric, max_depth)

@@ -1,5 +1,6 @@
-"""Read the settings that several kernels have."""
+"""The settings that several kernels share."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,8 @@ import numpy as np
 from mcjax.arguments import as_positive, as_probability
 from mcjax.errors import ArgumentError
 from mcjax.kernels import metric
-from mcjax.kernels.base import Tuning
+from mcjax.kernels.base import Kernel, Tuning
+from mcjax.kernels.hmc import UNTUNED_STEP_SIZE
 from mcjax.target.layout import Layout
 
 
@@ -27,11 +29,21 @@ def read_step_size(
     return as_positive("step_size", step_size), None
 
 
-def mass_tuning(step_size: float, mass_matrix: Any, fits_metric: bool, layout: Layout) -> Tuning:
-    """The first tuning of a kernel with a momentum."""
-    size, dtype = layout.size, layout.dtype
-    if fits_metric:
-        return Tuning(np.asarray(step_size, dtype), metric.identity(size, dtype))
-    mass = 1.0 if mass_matrix is None else mass_matrix
-    given = metric.from_matrix("mass_matrix", mass, size, dtype, invert=True)
-    return Tuning(np.asarray(step_size, dtype), given)
+@dataclass(frozen=True, eq=False)
+class Hamiltonian(Kernel):
+    """A kernel that takes leapfrog steps. Only a `mass_matrix` that is not fitted is read."""
+
+    step_size: float | None
+    mass_matrix: Any
+    target_acceptance: float | None = None
+    fits_metric: bool = False
+
+    uses_gradient = _starts_itself = True
+
+    def initial_tuning(self, layout: Layout) -> Tuning:
+        size, dtype = layout.size, layout.dtype
+        step_size = np.asarray(self.step_size or UNTUNED_STEP_SIZE, dtype)
+        if self.fits_metric:
+            return Tuning(step_size, metric.identity(size, dtype))
+        mass = 1.0 if self.mass_matrix is None else self.mass_matrix
+        return Tuning(step_size, metric.from_matrix("mass_matrix", mass, size, dtype, invert=True))

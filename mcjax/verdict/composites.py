@@ -29,12 +29,10 @@ def check_ladder(evidence: Evidence) -> Iterator[Finding]:
     )
     if rates[gap := int(rates.argmin())] < GAP_SWAP_RATE:
         cause = f"rungs {gap} and {gap + 1} swap at a rate of {rates[gap]:.2g}, and {cause}"
-        remedy = (
-            "Raise num_rungs, or leave the ladder to be tuned. If the target has heavy tails, "
-            "its hot copies are improper: lower max_temperature."
-        )
+        remedy = "Raise num_rungs, or leave the ladder to be tuned."
     else:
         remedy = "Run longer, or use a kernel that mixes faster on each rung, such as hmc()."
+    remedy += " Power-law tails are improper when hot: set max_temperature below the power."
     yield Finding(Problem("ladder", "the ladder", cause, remedy), MIN_ROUND_TRIPS / max(trips, 1))
 
 

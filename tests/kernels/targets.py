@@ -19,6 +19,10 @@ class Pairs(NamedTuple):
     bounded: bool = False
     outside: float = -np.inf
 
+    @property
+    def breadth(self):
+        return jnp.where(self.bounded, 0.25, 1.0 + self.skew)
+
     def bend(self, z, xp=jnp):
         return z * xp.cosh(self.skew) + xp.sqrt(1 + z**2) * xp.sinh(self.skew)
 

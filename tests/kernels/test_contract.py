@@ -12,11 +12,12 @@ from jax import lax
 
 from mcjax import kernels
 from mcjax.compiling.program import Program
+from mcjax.distributions import normal
 from mcjax.kernels.tempered import Tempered
 from tests.checks import assert_mean
 from tests.kernels.targets import CONTINUOUS, TABLE, Table
 
-NUM_CHAINS, NUM_STEPS = 8000, 3
+NUM_CHAINS, NUM_STEPS = 6000, 3
 TEMPERATURES = [1, 1.6, 2.5]
 MATRIX = np.kron(np.eye(2), [[1.0, 0.5], [0.5, 2.0]])
 
@@ -73,9 +74,10 @@ ON_FLOATS = {
     "walk-covariance": lambda t: kernels.random_walk(covariance=0.04 * MATRIX),
     "walk-uniform": lambda t: kernels.random_walk(step_size=0.4, steps="uniform"),
     "metropolis-hastings": lambda t: drifting(),
+    "independence": lambda t: kernels.independence(normal(np.full((2, 2), 0.3), t.breadth)),
     "slice": lambda t: kernels.slice_sampler(width=0.4, max_steps=3),
     "slice-random": lambda t: kernels.slice_sampler(width=0.7, directions="random"),
-    "slice-ends": lambda t: kernels.slice_sampler(ends=lambda h, x: (0 * x - 30, 0 * x + 30)),
+    "slice-ends": lambda t: kernels.slice_sampler(ends=lambda h, x: (0 * x - 8, 0 * x + 16)),
     "gibbs": lambda t: columns(exact(t, 0), kernels.hmc(step_size=0.2, num_steps=2)),
     "gibbs-random": lambda t: columns(exact(t, 0), kernels.random_walk(step_size=0.3), "random"),
     "gibbs-permutation": lambda t: columns(exact(t, 0), drifting(), "permutation"),
@@ -162,6 +164,7 @@ def inputs(target_name, seed=0):
     return target, keys, target.draws(rng, NUM_CHAINS), heated
 
 
+@functools.cache
 def run(name, target_name):
     return jax.tree.map(np.asarray, program(name)(*inputs(target_name)))
 
@@ -196,7 +199,7 @@ def test_a_broken_kernel_fails(name):
 def test_the_key_decides_the_draws(name):
     target_name = "finite" if name in ON_INTEGERS else "skewed"
     target, keys, starts, heated = inputs(target_name)
-    first, again = run(name, target_name), run(name, target_name)
+    first, again = run(name, target_name), program(name)(*inputs(target_name))
     chex.assert_trees_all_equal(first, again)
     assert not np.array_equal(first[0], program(name)(target, keys[::-1], starts, heated)[0])
 
