@@ -1,6 +1,7 @@
 """Markov kernels: pure transitions for one chain."""
 
 from mcjax.kernels.accept import accept
+from mcjax.kernels.adaptive_rejection import adaptive_rejection, arms
 from mcjax.kernels.base import Kernel, State, Tuning
 from mcjax.kernels.enumeration import enumeration
 from mcjax.kernels.gibbs import gibbs
@@ -15,6 +16,7 @@ from mcjax.kernels.random_walk import random_walk
 from mcjax.kernels.sitewise import sitewise
 from mcjax.kernels.slice_sampler import slice_sampler
 from mcjax.kernels.tempered import tempered
+from mcjax.kernels.weighted_proposals import rejection, resampling
 
 __all__ = [
     "Kernel",
@@ -22,7 +24,9 @@ __all__ = [
     "State",
     "Tuning",
     "accept",
+    "adaptive_rejection",
     "adler_overrelaxation",
+    "arms",
     "enumeration",
     "gibbs",
     "hmc",
@@ -32,6 +36,8 @@ __all__ = [
     "nuts",
     "ordered_overrelaxation",
     "random_walk",
+    "rejection",
+    "resampling",
     "sitewise",
     "slice_sampler",
     "tempered",

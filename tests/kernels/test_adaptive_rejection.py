@@ -8,8 +8,6 @@ import mcjax
 from mcjax import kernels
 from mcjax.compiling.program import Program
 from mcjax.distributions import gamma, normal, student_t
-from mcjax.kernels.adaptive_rejection import adaptive_rejection, arms
-from mcjax.kernels.weighted_proposals import rejection, resampling
 from tests.checks import assert_chain_mean
 from tests.independent.checks import assert_law
 from tests.independent.examples import THREE_NORMALS
@@ -42,9 +40,13 @@ def mixture_draws():
 @pytest.mark.parametrize(
     "kernel",
     [
-        arms(-9, 6, num_points=4),
-        rejection(student_t(3, 1, 2), num_proposals=2),
-        resampling(student_t(3, 1, 2), num_proposals=3),
+        kernels.arms(-9, 6, num_points=4),
+        pytest.param(
+            kernels.rejection(student_t(3, 1, 2), num_proposals=2), marks=pytest.mark.slow
+        ),
+        pytest.param(
+            kernels.resampling(student_t(3, 1, 2), num_proposals=3), marks=pytest.mark.slow
+        ),
     ],
     ids=["arms", "rejection", "resampling"],
 )
@@ -62,7 +64,9 @@ def test_one_step_of_adaptive_rejection_is_exact_from_anywhere(derivative_free):
         return jnp.where(x > 0, 2 * jnp.log(x) - x, -jnp.inf)
 
     starts = np.geomspace(1e-3, 1e3, NUM_CHAINS)
-    ends, info = advance(adaptive_rejection(derivative_free=derivative_free), logdensity, starts, 1)
+    ends, info = advance(
+        kernels.adaptive_rejection(derivative_free=derivative_free), logdensity, starts, 1
+    )
     assert_law(ends, stats.gamma(3))
     assert not np.any(info["inconsistent"] | info["nonfinite"])
 
@@ -70,12 +74,12 @@ def test_one_step_of_adaptive_rejection_is_exact_from_anywhere(derivative_free):
 @pytest.mark.slow
 def test_adaptive_rejection_fails_the_diagnosis_on_a_mixture():
     with pytest.warns(mcjax.DiagnosisWarning, match="not from the target"):
-        mcjax.sample(THREE_NORMALS.logdensity, 0.0, kernel=adaptive_rejection(), **RUN)
+        mcjax.sample(THREE_NORMALS.logdensity, 0.0, kernel=kernels.adaptive_rejection(), **RUN)
 
 
 @pytest.mark.slow
 def test_arms_gets_the_mixture_right():
-    x = mcjax.sample(THREE_NORMALS.logdensity, 0.0, kernel=arms(-10, 10), **RUN).draws
+    x = mcjax.sample(THREE_NORMALS.logdensity, 0.0, kernel=kernels.arms(-10, 10), **RUN).draws
     assert_chain_mean(np.stack([x, (x + 0.1) ** 2, x <= 0], -1), [-0.1, 9.065, 0.448758])
 
 
@@ -87,10 +91,10 @@ def test_each_of_the_four_serves_as_a_gibbs_block():
         return gamma(5, 4).log_prob(p["precision"]) + normal(0, scale).log_prob(walk).sum()
 
     blocks = {
-        "a": adaptive_rejection(),
-        "b": arms(-5, 5, num_points=5),
-        "c": rejection(lambda p: student_t(4, p["b"], p["precision"] ** -0.5)),
-        "precision": resampling(gamma(2, 1)),
+        "a": kernels.adaptive_rejection(),
+        "b": kernels.arms(-5, 5, num_points=5),
+        "c": kernels.rejection(lambda p: student_t(4, p["b"], p["precision"] ** -0.5)),
+        "precision": kernels.resampling(gamma(2, 1)),
     }
     draws = mcjax.sample(
         logdensity,

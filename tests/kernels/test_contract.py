@@ -87,6 +87,13 @@ ON_FLOATS = {
         kernels.sitewise(kernels.random_walk(step_size=1.0)),
     ),
     "tempered": lambda t: kernels.tempered(kernels.mala(step_size=0.3), temperatures=TEMPERATURES),
+    "arms": lambda t: kernels.arms(-1, 2, num_points=5),
+    "rejection": lambda t: kernels.rejection(
+        normal(np.full((2, 2), 0.3), t.breadth), num_proposals=2
+    ),
+    "resampling": lambda t: kernels.resampling(
+        normal(np.full((2, 2), 0.3), t.breadth), num_proposals=3
+    ),
 }
 ON_INTEGERS = {
     "integer-metropolis-hastings": lambda t: hopping(),
