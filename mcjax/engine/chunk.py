@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mcjax.adaptation import blocks, temperatures, trees, walks  # noqa: F401  (register tuners)
 from mcjax.adaptation.record import Record
 from mcjax.compiling.data import Data
 from mcjax.engine.noise import NoiseSource

@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import jax
 import numpy as np
 
 from mcjax.adaptation import health
@@ -35,7 +36,7 @@ MAX_WANTED_DRAWS = 50_000
 SEARCH_HOLDS, REFINE_HOLDS = 3.0, 1.6
 # A lagging chain restarts if it would need this many more windows to catch up.
 PATIENCE = 20
-WINDOW_VALUES, WINDOW_DRAWS = 2**22, 256
+WINDOW_VALUES, WINDOW_DRAWS = 2**23, 256
 
 
 @dataclass
@@ -172,7 +173,8 @@ class Warmup:
 
     def _window(self, runner: Runner, length: int, tick: Callable[[], None]) -> Record:
         """Run `length` transitions while the tuner adjusts. Keep a bounded share of them."""
-        fitting = max(4, min(WINDOW_VALUES // self.chains.state.position.size, WINDOW_DRAWS))
+        size = sum(x.size for x in jax.tree.leaves(self.chains.state))
+        fitting = max(4, min(WINDOW_VALUES // size, WINDOW_DRAWS))
         stride, kept, done = math.ceil(length / fitting), [], 0
         # Chunks are short enough for the tuner to react, and long enough to tell it something.
         chunk = max(1, min(length // 8, 8 * self._unit(runner), fitting))

@@ -8,19 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mcjax.arguments import as_count, as_positive, as_probability
-from mcjax.errors import ArgumentError
-from mcjax.kernels import metric
+from mcjax.arguments import as_count
 from mcjax.kernels.accept import accept
 from mcjax.kernels.base import Info, Kernel, State, Tuning
 from mcjax.kernels.leapfrog import DIVERGENCE_THRESHOLD, Phase, leapfrog, left_support
 from mcjax.kernels.noise import Noise, NoiseShape
 from mcjax.kernels.retry import integrate_with_retries
+from mcjax.kernels.settings import Hamiltonian, read_step_size
 from mcjax.target.density import Density
 from mcjax.target.layout import Layout
 
 DEFAULT_ACCEPTANCE = 0.8
-UNTUNED_STEP_SIZE, UNTUNED_NUM_STEPS = 0.1, 10
+UNTUNED_NUM_STEPS = 10
 SCHEDULE_SIZE = 1024
 
 
@@ -47,17 +46,10 @@ class Schedule(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class HMC(Kernel):
+class HMC(Hamiltonian):
     """See `hmc`."""
 
-    step_size: float | None
-    num_steps: int | None
-    mass_matrix: Any
-    target_acceptance: float | None = None
-    fits_metric: bool = False
-
-    uses_gradient = True
-    _starts_itself = True
+    num_steps: int | None = None
 
     def transition(
         self, noise: Noise, density: Density, state: State, tuning: Tuning
@@ -98,15 +90,8 @@ class HMC(Kernel):
         return NoiseShape(normal=layout.size, uniform=1, shared=1)
 
     def initial_tuning(self, layout: Layout) -> Tuning:
-        size, dtype = layout.size, layout.dtype
-        if self.fits_metric:
-            preconditioner = metric.identity(size, dtype)
-        else:
-            mass = 1.0 if self.mass_matrix is None else self.mass_matrix
-            preconditioner = metric.from_matrix("mass_matrix", mass, size, dtype, invert=True)
-        schedule = Schedule.constant(self.num_steps or UNTUNED_NUM_STEPS, dtype)
-        step_size = np.asarray(self.step_size or UNTUNED_STEP_SIZE, dtype)
-        return Tuning(step_size, preconditioner, schedule)
+        schedule = Schedule.constant(self.num_steps or UNTUNED_NUM_STEPS, layout.dtype)
+        return super().initial_tuning(layout)._replace(extra=schedule)
 
 
 def hmc(
@@ -127,17 +112,7 @@ def hmc(
         mass_matrix: the momentum's covariance: a scalar, a diagonal or a square matrix.
         target_acceptance: what the step size is tuned to; 0.8 by default.
     """
-    if step_size is not None:
-        step_size = as_positive("step_size", step_size)
-        if target_acceptance is not None:
-            raise ArgumentError(
-                "step_size and target_acceptance contradict each other: the second is what "
-                "the first is tuned to. Pass only one."
-            )
-    elif target_acceptance is None:
-        target_acceptance = DEFAULT_ACCEPTANCE
-    else:
-        target_acceptance = as_probability("target_acceptance", target_acceptance)
+    step_size, target = read_step_size(step_size, target_acceptance, DEFAULT_ACCEPTANCE)
     num_steps = None if num_steps is None else as_count("num_steps", num_steps)
     fits_metric = mass_matrix is None and step_size is None
-    return HMC(step_size, num_steps, mass_matrix, target_acceptance, fits_metric)
+    return HMC(step_size, mass_matrix, target, fits_metric, num_steps)

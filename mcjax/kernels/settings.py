@@ -9,8 +9,9 @@ from mcjax.arguments import as_positive, as_probability
 from mcjax.errors import ArgumentError
 from mcjax.kernels import metric
 from mcjax.kernels.base import Kernel, Tuning
-from mcjax.kernels.hmc import UNTUNED_STEP_SIZE
 from mcjax.target.layout import Layout
+
+UNTUNED_STEP_SIZE = 0.1
 
 
 def read_step_size(

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from mcjax.diagnosis import Diagnosis
-from mcjax.verdict import mixing, motion, numbers, probes, trajectories
+from mcjax.verdict import composites, mixing, motion, numbers, probes, trajectories
 from mcjax.verdict.evidence import Evidence
 
 # With one of these no number of draws gives a good run, so one that is far off its goal ends.
@@ -24,6 +24,8 @@ def judge(evidence: Evidence, target_ess: float | None) -> Verdict:
         *numbers.check_finite(evidence),
         *numbers.check_precision(evidence),
         *trajectories.check_nonfinite(evidence),
+        *composites.check_consistency(evidence),
+        *composites.check_ladder(evidence),
         *motion.check_frozen(evidence),
         *motion.check_stuck(evidence),
         *trajectories.check_divergences(evidence),
@@ -36,7 +38,7 @@ def judge(evidence: Evidence, target_ess: float | None) -> Verdict:
     if findings:
         findings[:0] = probes.check_gradient(evidence)
     problems = tuple(finding.problem for finding in findings)
-    notes = () if problems else tuple(trajectories.notes(evidence))
+    notes = () if problems else (*trajectories.notes(evidence), *composites.notes(evidence))
     shortfall = max((finding.shortfall or 0.0 for finding in findings), default=0.0)
     if any(problem.kind in FATAL for problem in problems) and shortfall > FATAL_SHORTFALL:
         shortfall = 0.0
