@@ -6,6 +6,7 @@ from pathlib import Path
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from bench import targets
 from bench.parts import cold, throughput
@@ -60,6 +61,9 @@ def _dots(axes: Axes, names: list[str], measure: Callable[[str, str], float | No
         axes.plot(list(found.values()), list(found), ls="", label=sampler, **STYLES[sampler])
         if found:
             axes.set_xscale("log")
+            axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+            axes.xaxis.set_major_formatter("{x:,g}")
+            axes.xaxis.set_minor_formatter(NullFormatter())
     axes.set_yticks(range(len(names)), names)
     axes.set_ylim(max(len(names), 1) - 0.5, -0.5)
     axes.grid(alpha=0.3)

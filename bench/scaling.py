@@ -9,7 +9,6 @@ import argparse
 import json
 import os
 import platform
-import resource
 import subprocess
 import sys
 import tempfile
@@ -18,6 +17,8 @@ import warnings
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
+
+from bench.worker import peak_mib
 
 RESULTS = Path(__file__).parent / "results"
 MIB = 2**20
@@ -89,11 +90,6 @@ def measure(model: str, size: int = 0, fixed_steps: bool = False, **call: Any) -
         "num_draws": result.num_draws,
         "problems": [problem.kind for problem in result.diagnosis.problems],
     }
-
-
-def peak_mib() -> float:
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / MIB
 
 
 def fresh(**arguments: Any) -> Row:
