@@ -10,9 +10,9 @@ from mcjax.arguments import as_count, as_key
 from mcjax.compiling.cost import estimate_cost
 from mcjax.compiling.data import Data
 from mcjax.compiling.program import Program
+from mcjax.compiling.user_code import real_function, require_point_function
 from mcjax.engine import memory
 from mcjax.independent.batches import batch_size_for, bytes_per_point
-from mcjax.independent.functions import real_function, require_point_function
 from mcjax.target.layout import Layout
 
 # A batch holds at most this many draws, and about this many values in its largest array.

@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -14,6 +13,7 @@ import numpy as np
 from mcjax.adaptation.record import Record
 from mcjax.compiling.program import Program
 from mcjax.compiling.user_code import explained
+from mcjax.cores import num_cores
 from mcjax.engine.chunk import Chunk, map_tuning
 from mcjax.engine.devices import Devices
 from mcjax.engine.hosts import Hosts
@@ -199,7 +199,7 @@ class Runner:
                 return work(gang)
 
         # The caller's thread only waits, so that Ctrl-C reaches it at once.
-        self._pool = self._pool or ThreadPoolExecutor(_num_cores(), "mcjax")
+        self._pool = self._pool or ThreadPoolExecutor(num_cores(), "mcjax")
         results = [result for gang in self._pool.map(in_thread, gangs) for result in gang]
         if not gather:
             return results
@@ -243,7 +243,3 @@ def _corner(height: int, width: int) -> Callable[[Any, Any], Any]:
 
 def _concatenate(states: Any) -> State:
     return jax.tree.map(lambda *pieces: np.concatenate(pieces), *states)
-
-
-def _num_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -11,7 +11,7 @@ from jax import Array
 from mcjax.arguments import as_count
 from mcjax.compiling.data import Data
 from mcjax.compiling.program import Program
-from mcjax.compiling.user_code import scalar_function
+from mcjax.compiling.user_code import require_point_function, scalar_function
 from mcjax.distributions.uniforms import draw_uniforms
 from mcjax.errors import DensityError
 from mcjax.independent import batches
@@ -24,7 +24,6 @@ from mcjax.independent.accepting import (
 )
 from mcjax.independent.batches import Stream, wrap_key
 from mcjax.independent.box import as_interval
-from mcjax.independent.functions import require_point_function
 from mcjax.independent.ladder import ladder
 from mcjax.kernels.envelope import Envelope, slack
 from mcjax.kernels.refinement import Search, first_knot, refine, with_slope

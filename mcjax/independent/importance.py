@@ -13,12 +13,12 @@ from jax import Array
 from mcjax.arguments import as_count
 from mcjax.compiling.cost import estimate_cost
 from mcjax.compiling.data import Data
+from mcjax.compiling.user_code import real_function, require_point_function
 from mcjax.diagnosis import Diagnosis, warn_unless_ok
 from mcjax.estimate import Estimate
 from mcjax.independent import batches
 from mcjax.independent.average import Plan, average
 from mcjax.independent.batches import Stream, fit_program, in_order
-from mcjax.independent.functions import real_function, require_point_function
 from mcjax.independent.ratio import Ratio
 from mcjax.independent.sums import Sums
 from mcjax.independent.tails import Tail, tail_size

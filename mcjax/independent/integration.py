@@ -10,7 +10,7 @@ from jax import Array
 
 from mcjax.arguments import as_count, as_positive
 from mcjax.compiling.data import Data
-from mcjax.compiling.user_code import scalar_function
+from mcjax.compiling.user_code import real_function, require_point_function, scalar_function
 from mcjax.diagnosis import warn_unless_ok
 from mcjax.distributions.base import as_parameter
 from mcjax.distributions.composite import as_distribution
@@ -19,7 +19,6 @@ from mcjax.estimate import Estimate
 from mcjax.independent.batches import Stream
 from mcjax.independent.box import Box
 from mcjax.independent.designs import Task, grid_average, plain_average, sobol_average
-from mcjax.independent.functions import real_function, require_point_function
 from mcjax.independent.tally import Terms
 
 DEFAULT_MAX_SAMPLES = 2**30

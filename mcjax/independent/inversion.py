@@ -11,7 +11,7 @@ from jax import Array
 
 from mcjax.arguments import as_count, as_probability
 from mcjax.compiling.data import Data
-from mcjax.compiling.user_code import scalar_function
+from mcjax.compiling.user_code import real_function, require_point_function, scalar_function
 from mcjax.diagnosis import Diagnosis, Problem, warn_unless_ok
 from mcjax.distributions.uniforms import draw_uniforms
 from mcjax.errors import ArgumentError, DensityError
@@ -19,7 +19,6 @@ from mcjax.independent import batches
 from mcjax.independent.batches import Stream, fit_program, in_order
 from mcjax.independent.bisection import Bracket
 from mcjax.independent.box import as_interval
-from mcjax.independent.functions import real_function, require_point_function
 from mcjax.independent.quantile_table import Table, tabulate
 from mcjax.independent.weights import NAN_REMEDY, as_weights, invert_table
 from mcjax.progress import Progress

@@ -14,12 +14,12 @@ import numpy as np
 from mcjax.arguments import as_count, as_probability
 from mcjax.compiling.data import Data
 from mcjax.compiling.program import Program
+from mcjax.compiling.user_code import require_point_function
 from mcjax.diagnosis import Diagnosis, Problem, warn_unless_ok
 from mcjax.distributions.composite import as_distribution
 from mcjax.errors import ArgumentError, DensityError
 from mcjax.estimate import Estimate
 from mcjax.independent.batches import Stream, require_room, take, to_host, wrap_key
-from mcjax.independent.functions import require_point_function
 from mcjax.independent.smc_moves import Mover
 from mcjax.independent.weights import NAN_REMEDY, exponentiate, invert_table, resampling_points
 from mcjax.kernels.base import Kernel
