@@ -1,5 +1,6 @@
 """Call a user's function under a trace, and explain the ways in which that fails."""
 
+import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -8,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mcjax.errors import DensityError
+from mcjax.arguments import require_callable
+from mcjax.errors import ArgumentError, DensityError
 
 
 @contextmanager
@@ -59,3 +61,43 @@ def scalar_function(name: str, function: Callable[..., Any]) -> Callable[..., Ar
         return value.reshape(())
 
     return checked
+
+
+def real_function(name: str, function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """`function`, checked to return a pytree of real arrays."""
+
+    def as_array(leaf: Any) -> Any:
+        if not (isinstance(leaf, int | float) or hasattr(leaf, "dtype")) or jnp.iscomplexobj(leaf):
+            raise DensityError(
+                f"{name} returned something other than real numbers. Return a real scalar, "
+                "array or pytree; for a complex number, its two parts."
+            )
+        return jnp.asarray(leaf)
+
+    def checked(point: Any) -> Any:
+        with explained(name):
+            values = jax.tree.map(as_array, function(point))
+        if not sum(leaf.size for leaf in jax.tree.leaves(values)):
+            raise DensityError(f"{name} returned no numbers. Does it lack a return statement?")
+        return values
+
+    return checked
+
+
+def require_point_function(
+    name: str, function: Any, data: Any, before: tuple[str, ...] = ()
+) -> None:
+    """Refuse what cannot be called with `before`, a position, and `data` if there is any."""
+    require_callable(name, function)
+    arguments = (*before, "position") if data is None else (*before, "position", "data")
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        raise ArgumentError(
+            f"{name} takes {signature}, but is called as {name}({', '.join(arguments)}). Give it "
+            "the whole position as one argument, and one more only when data= is passed."
+        ) from None

@@ -4,13 +4,13 @@ A block is a float64 array `(quantity, chain, draw)`, the layout of every helper
 """
 
 import math
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
+from mcjax.cores import num_cores
 from mcjax.errors import ArgumentError
 
 # Scalars in a block: enough to hide Python's overhead, few enough to stay near the L2 cache.
@@ -116,5 +116,4 @@ def _keep_freed_memory() -> None:
 
 
 def _num_threads() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, MAX_THREADS)
+    return min(num_cores(), MAX_THREADS)

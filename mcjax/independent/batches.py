@@ -1,7 +1,6 @@
 """Cut a long run into compiled batches, and spread them over the cores."""
 
 import math
-import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -15,6 +14,7 @@ from jax import Array
 from mcjax.arguments import key_words
 from mcjax.compiling.cost import estimate_cost
 from mcjax.compiling.program import Program
+from mcjax.cores import num_cores
 from mcjax.engine import memory
 
 T = TypeVar("T")
@@ -103,8 +103,7 @@ def in_order(
 
 
 def num_threads() -> int:
-    affinity = getattr(os, "sched_getaffinity", None)
-    return min(len(affinity(0)) if affinity else os.cpu_count() or 1, MAX_THREADS)
+    return min(num_cores(), MAX_THREADS)
 
 
 def num_batches(count: int, size: int) -> int:

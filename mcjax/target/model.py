@@ -1,6 +1,5 @@
 """The user's model, checked once before any long work."""
 
-import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +8,7 @@ import jax
 
 from mcjax.compiling.cost import Cost, estimate_cost, unused_inputs
 from mcjax.compiling.data import Data
-from mcjax.compiling.user_code import scalar_function
+from mcjax.compiling.user_code import require_point_function, scalar_function
 from mcjax.errors import ArgumentError, DensityError
 from mcjax.target.density import Density
 from mcjax.target.layout import Layout
@@ -32,7 +31,7 @@ class Model:
 
     @classmethod
     def trace(cls, logdensity: Callable[..., Any], data: Data, layout: Layout) -> "Model":
-        _check_signature(logdensity, has_data=data.value is not None)
+        require_point_function("logdensity", logdensity, data.value)
         leaves = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in layout.leaves]
 
         def evaluate(leaves: list[Any], data: Data) -> Any:
@@ -89,18 +88,3 @@ def ignored_parameter(name: str) -> DensityError:
         f"logdensity ignores the parameter {name}, so it has no proper distribution. "
         "Give it a prior, or remove it from init."
     )
-
-
-def _check_signature(logdensity: Callable[..., Any], has_data: bool) -> None:
-    try:
-        signature = inspect.signature(logdensity, follow_wrapped=False)
-    except (TypeError, ValueError):
-        return
-    try:
-        signature.bind(*[None] * (1 + has_data))
-    except TypeError:
-        call = "logdensity(position, data)" if has_data else "logdensity(position)"
-        raise ArgumentError(
-            f"logdensity takes {signature}, but is called as {call}. It gets the whole position "
-            "as its first argument, and a second only when data= is passed."
-        ) from None
