@@ -51,7 +51,8 @@ def check_consistency(evidence: Evidence) -> Iterator[Finding]:
                 "contradicted logdensity, so the draws are not from the target.",
                 "For sitewise, make sure that the sites are independent given the rest, and that "
                 "site_logdensity has every term that involves a site. For a slice, make ends "
-                "finite and wide enough to hold every point above the height.",
+                "finite and wide enough to hold every point above the height. For "
+                "adaptive_rejection, the conditional is not log-concave: use arms.",
             )
         )
 
