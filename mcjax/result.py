@@ -99,6 +99,8 @@ class Result:
     ) -> Any:
         """The draws and the sampler's statistics as an `xarray.DataTree`, for ArviZ.
 
+        ArviZ 1.x reads it as it is. For 0.23, pass it through `arviz.from_datatree`.
+
         Args:
             dims: for each variable, the names of its own axes, as in `{"effect": ["school"]}`.
             coords: for each such name, the labels along it.

@@ -41,7 +41,7 @@ def test_thinning_keeps_the_matching_draws():
 
 
 def test_bad_simulators_are_explained(monkeypatch):
-    with pytest.raises(ArgumentError, match=r"simulate\(key, point\)"):
+    with pytest.raises(ArgumentError, match=r"simulate\(key, position\)"):
         fit().predict(lambda position: position, key=0)
     with pytest.raises(DensityError, match="NumPy"):
         fit().predict(lambda key, position: np.exp(position["beta"]), key=0)

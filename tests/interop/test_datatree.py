@@ -13,6 +13,10 @@ from tests.regression import X, Y, exact, fit, log_likelihood
 arviz = pytest.importorskip("arviz")
 
 
+def readable(tree):
+    return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
+
+
 @pytest.fixture(scope="module")
 def tree():
     replicas = fit().predict(lambda key, p: X @ p["beta"] + jax.random.normal(key, 12), key=1)
@@ -38,7 +42,7 @@ def test_groups_have_their_axes_and_labels(tree):
 
 
 def test_the_summary_of_arviz_agrees(tree):
-    table = arviz.summary(tree, round_to="none")
+    table = arviz.summary(readable(tree), round_to="none")
     assert list(table.index) == ["beta[level]", "beta[slope]"]
     np.testing.assert_allclose(table["mean"], fit().summary().to_pandas()["mean"])
 
@@ -50,7 +54,7 @@ def test_loo_matches_refitting_without_each_point(tree):
         truth.append(stats.norm.logpdf(Y[i], X[i] @ mean, np.sqrt(1 + X[i] @ covariance @ X[i])))
         weights = np.exp(-tree["log_likelihood"]["y"].values[..., i]).mean(1)
         errors.append(stats.sem(weights) / weights.mean())
-    loo = arviz.loo(tree, pointwise=True)
+    loo = arviz.loo(readable(tree), pointwise=True)
     pointwise = loo.elpd_i if hasattr(loo, "elpd_i") else loo.loo_i
     assert_within_errors(pointwise, np.array(truth), np.array(errors))
 
@@ -58,7 +62,9 @@ def test_loo_matches_refitting_without_each_point(tree):
 def test_arviz_plots_it(tree):
     pyplot = pytest.importorskip("matplotlib.pyplot")
     pyplot.switch_backend("agg")
-    arviz.plot_trace(tree.isel(chain=slice(2), missing_dims="ignore"), backend="matplotlib")
+    arviz.plot_trace(
+        readable(tree.isel(chain=slice(2), missing_dims="ignore")), backend="matplotlib"
+    )
     assert sum(len(ax.lines) for ax in pyplot.gcf().axes) >= 4
     pyplot.close("all")
 
