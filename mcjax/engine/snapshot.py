@@ -182,7 +182,8 @@ def stored_form(source: Run | Snapshot | None) -> Snapshot | None:
 def _conformed(chains: Chains, like: Chains, runner: Runner) -> Chains:
     """If the kernel now carries more in its state, the chains start it afresh where they are."""
     is_whole = all(len(leaf) == len(chains) for leaf in jax.tree.leaves(chains.state))
-    if is_whole and jax.tree.structure(chains.state) == jax.tree.structure(like.state):
+    stored: Any = jax.tree.structure(chains.state)
+    if is_whole and stored == jax.tree.structure(like.state):
         return chains
     return Chains(runner.start(chains.state.position), chains.iteration)
 
