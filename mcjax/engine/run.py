@@ -196,7 +196,8 @@ class Run:
         runner, num_superchains = self.runner, self.runner.plan.num_superchains
         self.store.pool(runner.hosts, runner.shares)
         self.chains = runner.pooled(self.chains)
-        values, stats, convergence = self.store.evidence(num_superchains, most)
+        has_target = self.goal.target_ess is not None
+        values, stats, convergence = self.store.evidence(num_superchains, most, has_target)
         alone = runner.fork(Hosts())
         evidence = Evidence(
             names=self.setup.recorder.layout.names(),

@@ -26,6 +26,9 @@ VALUES = ""
 ASSUMED_STATISTICS = 5
 # Even antithetic chains rarely have a larger ESS than this for each draw.
 MAX_ESS_PER_DRAW = 2
+# Past this many draws of a scalar, exact diagnostics leave the cache and cost as much as cheap
+# sampling. Only an ESS target needs them: the summary must then show that it was met.
+STREAMED_DRAWS = 2**21
 # Draws pass between hosts in messages of about this size.
 MESSAGE_BYTES = 2**24
 
@@ -76,7 +79,7 @@ class Store(ABC):
 
     @abstractmethod
     def evidence(
-        self, num_superchains: int | None, most: float = math.inf
+        self, num_superchains: int | None, most: float, has_target: bool
     ) -> tuple[np.ndarray, dict[str, np.ndarray], Convergence]:
         """The values, statistics and convergence to judge, read from at `most` so many values."""
 
@@ -181,20 +184,23 @@ class DrawStore(Store):
         self._pooled = self.num_draws
 
     def ess(self, chains: slice) -> np.ndarray:
-        return np.fmin(*self._convergence(self.values[chains], None)[:2])
+        return np.fmin(*self._convergence(self.values[chains], None, True)[:2])
 
     def evidence(
-        self, num_superchains: int | None, most: float = math.inf
+        self, num_superchains: int | None, most: float, has_target: bool
     ) -> tuple[np.ndarray, dict[str, np.ndarray], Convergence]:
         read = self.values[:, :: memory.stride_for(self.values, most)]
         if not memory.can_diagnose(read, self._limit):
             most = memory.SHARE_VALUES
         stride = memory.stride_for(self.values, most)
         stats = {name: x[:, ::stride] for name, x in self.stats.items()}
-        return self.values[:, ::stride], stats, self._convergence(read, num_superchains)
+        is_exact = has_target or read[..., 0].size <= STREAMED_DRAWS
+        return self.values[:, ::stride], stats, self._convergence(read, num_superchains, is_exact)
 
-    def _convergence(self, values: np.ndarray, num_superchains: int | None) -> Convergence:
-        if not memory.can_diagnose(values, self._limit):
+    def _convergence(
+        self, values: np.ndarray, num_superchains: int | None, is_exact: bool
+    ) -> Convergence:
+        if not (is_exact and memory.can_diagnose(values, self._limit)):
             from mcjax.engine.streaming import readings, replay
 
             return readings.convergence(replay.sketch_of(values), num_superchains)

@@ -3,11 +3,13 @@
 import shutil
 import tracemalloc
 import types
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import mcjax
+from mcjax.engine import store
 from mcjax.engine.runner import Runner
 from tests.checks import assert_within_errors
 from tests.engine.long_runs import (
@@ -82,6 +84,16 @@ def test_with_a_checkpoint_the_draws_may_exceed_memory(tmp_path, monkeypatch):
     assert_within_errors(table["sd"], SD, table["mcse_sd"])
     assert square.value == pytest.approx(exact_square.value, rel=1e-12)
     assert_within_errors(square.value, MEAN[2] ** 2 + SD[2] ** 2, square.stderr)
+
+
+def test_a_long_run_is_judged_by_streaming_unless_it_has_a_target(monkeypatch):
+    monkeypatch.setattr(store, "STREAMED_DRAWS", 100)
+    with mock.patch.object(store, "measure", wraps=store.measure) as measure:
+        assert "low_ess" in kinds(sample(num_draws=10))
+        assert sample(num_draws=2000).diagnosis.ok
+        measure.assert_not_called()
+        sample(target_ess=1000)
+        measure.assert_called()
 
 
 def test_without_draws_memory_does_not_grow():

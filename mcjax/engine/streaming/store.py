@@ -1,7 +1,6 @@
 """The store of a run with `keep_draws=False`."""
 
 import copy
-import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -101,7 +100,7 @@ class SketchStore(Store):
         return np.fmin(*readings.effective_sizes(self.sketch, chains))
 
     def evidence(
-        self, num_superchains: int | None, most: float = math.inf
+        self, num_superchains: int | None, most: float, has_target: bool
     ) -> tuple[np.ndarray, dict[str, np.ndarray], Convergence]:
         stats = {name: x.swapaxes(0, 1) for name, x in self.share.items()}
         values, totals = stats.pop(VALUES), self.sketch.totals
