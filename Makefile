@@ -26,6 +26,9 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+notebooks: $(VENV)/.notebooks
+	$(BIN)/python -m nbconvert --execute --to notebook --output-dir build/notebooks notebooks/*.ipynb
+
 bench: $(VENV)/.bench
 	$(BIN)/python -m bench $(ARGS)
 

@@ -60,4 +60,12 @@ class Estimate:
         verdict = "" if self.diagnosis.ok else ", NOT ok"
         if isinstance(self.value, float):
             return f"Estimate({self.value:.6g} ± {self.stderr:.2g}{verdict})"
-        return f"Estimate(value={self.value}, stderr={self.stderr}{verdict})"
+        value, stderr = _shown(self.value, 6), _shown(self.stderr, 2)
+        return f"Estimate(value={value}, stderr={stderr}{verdict})"
+
+
+def _shown(tree: Any, digits: int) -> str:
+    def rounded(leaf: Any) -> Any:
+        return float(f"{leaf:.{digits}g}") if isinstance(leaf, float) else leaf
+
+    return str(jax.tree.map(rounded, tree))

@@ -18,7 +18,9 @@ class Progress:
             from tqdm import tqdm
 
             layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left{postfix}"
-            self._bar = tqdm(total=1.0, bar_format=layout, smoothing=0, miniters=0)
+            # A bar that nobody asked for leaves nothing behind.
+            keep = bool(enabled)
+            self._bar = tqdm(total=1.0, bar_format=layout, smoothing=0, miniters=0, leave=keep)
 
     def show(self, phase: str, fraction: float, detail: str = "") -> None:
         """Report that `fraction` of `phase` is done."""

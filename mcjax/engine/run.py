@@ -128,7 +128,7 @@ class Run:
             return self._judge()[0].diagnosis
 
         plan, rate = self.runner.plan, 0.0
-        first = stopping.first_look(goal.target_ess, plan)
+        first = stopping.first_look(goal.target_ess, plan, self.runner.model)
         self.look = max(self.look, first, self.store.num_draws)
         expected = max(self.look, goal.target_ess / plan.num_chains)
         while True:

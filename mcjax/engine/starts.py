@@ -9,7 +9,7 @@ from mcjax.engine.runner import Chains, Runner
 from mcjax.errors import DensityError
 from mcjax.kernels.base import State
 from mcjax.target.model import Model, ignored_parameter
-from mcjax.verdict.naming import listed
+from mcjax.verdict.naming import chains_named, listed
 
 # Starts are uniform within this distance of `init`, in unconstrained space.
 RADIUS = 2.0
@@ -52,7 +52,7 @@ def given_starts(runner: Runner, positions: np.ndarray) -> State:
     state = runner.start(positions)
     bad = np.flatnonzero(~_is_finite(state))
     if len(bad):
-        raise _no_finite_start(runner, positions[bad[0]], f"in starts for chain {listed(bad)}")
+        raise _no_finite_start(runner, positions[bad[0]], f"in starts for {chains_named(bad)}")
     _require_all_felt(runner, state)
     return state
 

@@ -3,9 +3,12 @@
 import math
 
 from mcjax.engine.plan import Plan
+from mcjax.target.model import Model
 
 # The first look comes when R-hat has something to go on.
 MIN_DRAWS, MIN_ENSEMBLE_DRAWS, ENSEMBLE = 128, 16, 256
+# Where it costs milliseconds, chains are long enough for R-hat to fall under the familiar 1.01.
+CHEAP_WORK, CHEAP_DRAWS = 20_000, 400
 # Aim a little past the estimated need, since falling just short costs another diagnosis.
 MARGIN, MIN_GROWTH, MAX_GROWTH = 1.06, 1.1, 8.0
 # A run may spend this much for each effective draw asked of it.
@@ -15,9 +18,11 @@ PATIENT_TRANSITIONS, PATIENT_EVALUATIONS = 4000, 200_000
 MIN_BUDGET_ESS = 1000
 
 
-def first_look(target_ess: float, plan: Plan) -> int:
+def first_look(target_ess: float, plan: Plan, model: Model) -> int:
     """Draws per chain before the first diagnosis."""
     fewest = MIN_ENSEMBLE_DRAWS if plan.num_chains >= ENSEMBLE else MIN_DRAWS
+    if plan.num_chains * (model.cost.work + 100 * model.layout.size) < CHEAP_WORK:
+        fewest = max(fewest, CHEAP_DRAWS)
     return max(fewest, min(math.ceil(target_ess / plan.num_chains), 2 * fewest))
 
 

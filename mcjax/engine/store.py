@@ -31,6 +31,8 @@ MAX_ESS_PER_DRAW = 2
 STREAMED_DRAWS = 2**21
 # Draws pass between hosts in messages of about this size.
 MESSAGE_BYTES = 2**24
+# So many draws resolve nested R-hat several times more finely than its limit needs.
+SKIMMED_DRAWS = 2**17
 
 
 class Store(ABC):
@@ -195,7 +197,21 @@ class DrawStore(Store):
         stride = memory.stride_for(self.values, most)
         stats = {name: x[:, ::stride] for name, x in self.stats.items()}
         is_exact = has_target or read[..., 0].size <= STREAMED_DRAWS
+        if num_superchains and not is_exact:
+            return self.values[:, ::stride], stats, self._skimmed(read, num_superchains)
         return self.values[:, ::stride], stats, self._convergence(read, num_superchains, is_exact)
+
+    def _skimmed(self, values: np.ndarray, num_superchains: int) -> Convergence:
+        """Let a few chains speak for each superchain."""
+        size = len(values) // num_superchains
+        few = max(math.ceil(SKIMMED_DRAWS / values.shape[1] / num_superchains), 2)
+        if 2 * few > size or not memory.can_diagnose(values, self._limit):
+            return self._convergence(values, num_superchains, False)
+        chains = (size * np.arange(num_superchains)[:, None] + np.arange(few)).ravel()
+        found = self._convergence(values[chains], num_superchains, False)
+        with np.errstate(all="ignore"):
+            scale = np.where(np.isfinite(values.sum(1).sum(0)), len(values) / len(chains), np.nan)
+        return found._replace(ess_bulk=scale * found.ess_bulk, ess_tail=scale * found.ess_tail)
 
     def _convergence(
         self, values: np.ndarray, num_superchains: int | None, is_exact: bool

@@ -20,7 +20,7 @@ from mcjax.adaptation.tuner import Tuner
 from mcjax.engine.runner import Chains, Runner, take_tuning
 from mcjax.kernels.base import Tuning
 from mcjax.kernels.metric import MAX_DENSE_SIZE
-from mcjax.verdict.naming import listed
+from mcjax.verdict.naming import chains_named
 
 STAGES = ("search", "refine", "polish", "fan out", "done")
 # Where each stage ends at the latest, as a share of a given `num_warmup`.
@@ -85,8 +85,8 @@ class Warmup:
     def notes(self) -> list[str]:
         if not self.restarted:
             return []
-        chains = listed(sorted(set(self.restarted)))
-        return [f"Warm-up restarted chain {chains} from a region of negligible mass."]
+        chains = chains_named(sorted(set(self.restarted)))
+        return [f"Warm-up restarted {chains} from a region of negligible mass."]
 
     def tuning(self, runner: Runner) -> Tuning:
         """The present tuning of `self.chains`."""

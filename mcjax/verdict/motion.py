@@ -6,7 +6,7 @@ import numpy as np
 
 from mcjax.diagnosis import Problem
 from mcjax.verdict.evidence import Evidence, Finding
-from mcjax.verdict.naming import listed
+from mcjax.verdict.naming import chains_named, listed
 
 # A chain is stuck if it never moved while the others moved this many times.
 EXPECTED_MOVES = 20
@@ -54,7 +54,7 @@ def check_stuck(evidence: Evidence) -> Iterator[Finding]:
     if (still | stranded).any():
         problem = Problem(
             "stuck",
-            f"chain {listed(np.flatnonzero(still | stranded))}",
+            chains_named(np.flatnonzero(still | stranded)),
             "stayed in one place, or far below the others in log-density, for the whole run.",
             "Leave num_warmup and starts to the library, or start nearer the bulk of the mass. "
             "If it recurs, the curvature is extreme there: reparameterise.",

@@ -12,7 +12,7 @@ import numpy as np
 from mcjax.adaptation.ladder import is_funnel, is_singular, missing_proof
 from mcjax.diagnosis import Problem
 from mcjax.verdict.evidence import Evidence, Finding
-from mcjax.verdict.naming import listed
+from mcjax.verdict.naming import chains_named
 
 # Tolerated failure rates, times sqrt(ESS). With no finer step to look past the frontier, the
 # rate can understate the mass behind it tenfold.
@@ -79,7 +79,7 @@ def _where(evidence: Evidence, statistic: str) -> str:
     failed = evidence.stats[statistic].reshape(*evidence.values.shape[:2], -1).any(2)
     chains, draws = np.nonzero(failed[:, 1:])
     if len(chains) < 3:
-        return f"chain {listed(np.flatnonzero(failed.any(1)))}" if failed.any() else "the chains"
+        return chains_named(np.flatnonzero(failed.any(1))) if failed.any() else "the chains"
     before = evidence.values[chains[:500], draws[:500]]
     usual = evidence.values[:64, :: max(1, failed.shape[1] // 16)].reshape(-1, before.shape[1])
     rank = (usual < np.median(before, axis=0)).mean(0) + (usual == usual[0]).all(0) / 2
