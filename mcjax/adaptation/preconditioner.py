@@ -192,8 +192,8 @@ def _weights(force: np.ndarray) -> np.ndarray:
 def _centred(values: Any, weight: Any = 1.0) -> np.ndarray:
     values = np.asarray(values, float)
     values = values - values[0, 0]  # so that a constant becomes exactly zero
-    squared = np.broadcast_to(np.square(weight), values.shape)
-    return weight * (values - np.average(values, (0, 1), squared))
+    squared = np.broadcast_to(np.square(weight), (*values.shape[:2], 1))[..., 0]
+    return weight * (values - np.tensordot(squared / squared.sum(), values, 2))
 
 
 def _rms(values: np.ndarray) -> np.ndarray:

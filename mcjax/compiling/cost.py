@@ -19,17 +19,19 @@ class Cost(NamedTuple):
         work: in additions, of which a core does a few in a nanosecond.
         largest: the size of the largest array that it makes.
         shared: the size of the largest matrix that it multiplies by.
+        has_loop: whether it has a `scan` or a `while_loop`.
     """
 
     work: float
     largest: int
     shared: int
+    has_loop: bool
 
 
 def estimate_cost(jaxpr: Any, varying: list[bool]) -> Cost:
     """The cost of the part of `jaxpr` that depends on the inputs marked `varying`."""
     live = {variable for variable, flag in zip(jaxpr.invars, varying, strict=True) if flag}
-    work, largest, shared = 0.0, 1, 0
+    work, largest, shared, has_loop = 0.0, 1, 0, False
     for equation in jaxpr.eqns:
         if not any(v in live for v in equation.invars if not isinstance(v, Literal)):
             continue
@@ -40,6 +42,7 @@ def estimate_cost(jaxpr: Any, varying: list[bool]) -> Cost:
         repeats = _UNKNOWN_TRIP_COUNT if name == "while" else equation.params.get("length", 1)
         inner = [estimate_cost(x, [True] * len(x.invars)) for x in _inner_jaxprs(equation)]
         if inner:
+            has_loop |= name in ("scan", "while") or any(cost.has_loop for cost in inner)
             work += repeats * sum(cost.work for cost in inner)
             largest = max(largest, *(cost.largest for cost in inner))
             shared = max(shared, *(cost.shared for cost in inner))
@@ -51,7 +54,7 @@ def estimate_cost(jaxpr: Any, varying: list[bool]) -> Cost:
             work += size**1.5
         else:
             work += size * (30 if name in _SPECIAL else 8 if name in _TRANSCENDENTAL else 1)
-    return Cost(work, largest, shared)
+    return Cost(work, largest, shared, has_loop)
 
 
 def unused_inputs(jaxpr: Any) -> list[bool]:

@@ -27,6 +27,10 @@ CPU_OPTIONS = {
     "xla_cpu_multi_thread_eigen": False,
 }
 
+# XLA compiles a loop over small arrays as one function, on one core. That makes a user's scan
+# several times faster, but a program with no such loop compiles a third sooner in pieces.
+IN_PIECES = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
+
 _cache: OrderedDict[Hashable, Any] = OrderedDict()
 _cache_lock = threading.Lock()
 _refused_options: set[str] = set()
@@ -41,7 +45,10 @@ class Program:
     8.0
     """
 
-    def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
+    def __init__(
+        self, function: Callable[..., Any], *examples: Any, in_pieces: bool = False
+    ) -> None:
+        self._in_pieces = in_pieces
         # The lambda is new each time, which keeps JAX's own trace cache out of it.
         trace = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)
         self.trace, self.output_shapes = trace(*examples)
@@ -63,7 +70,7 @@ class Program:
     def _compile(self, leaves: list[Any]) -> Any:
         jaxpr = self.trace.jaxpr
         placement = tuple(x.sharding if getattr(x, "committed", False) else None for x in leaves)
-        identity = fingerprint(jaxpr), placement, jax.config.jax_default_device
+        identity = fingerprint(jaxpr), placement, self._in_pieces, jax.config.jax_default_device
         with _cache_lock:
             if identity in _cache:
                 _cache.move_to_end(identity)
@@ -72,7 +79,9 @@ class Program:
         def mcjax_program(captured: list[Any], leaves: list[Any]) -> Any:
             return jaxpr_as_fun(ClosedJaxpr(jaxpr, captured))(*leaves)
 
-        executable = _with_options(jax.jit(mcjax_program).lower(self._captured, leaves))
+        options = CPU_OPTIONS | (IN_PIECES if self._in_pieces else {})
+        lowered = jax.jit(mcjax_program).lower(self._captured, leaves)
+        executable = _with_options(lowered, options if jax.default_backend() == "cpu" else {})
         with _cache_lock:
             _cache[identity] = executable
             if len(_cache) > MAX_CACHED_PROGRAMS:
@@ -80,8 +89,7 @@ class Program:
         return executable
 
 
-def _with_options(lowered: Any) -> Any:
-    wanted = CPU_OPTIONS if jax.default_backend() == "cpu" else {}
+def _with_options(lowered: Any, wanted: dict[str, Any]) -> Any:
     options = {name: value for name, value in wanted.items() if name not in _refused_options}
     try:
         return lowered.compile(options)
@@ -90,4 +98,4 @@ def _with_options(lowered: Any) -> Any:
         if not refused:
             raise
         _refused_options.update(refused)
-        return _with_options(lowered)
+        return _with_options(lowered, wanted)

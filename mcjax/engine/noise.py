@@ -4,6 +4,7 @@ Either way it is a function of the seed, the tile and the transition's number, s
 not matter where a run is cut into chunks.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,15 +64,20 @@ class NoiseSource:
         return draw(jax.random.split(key, self.tile))._replace(shared=noise.shared)
 
     def _shared(self, first: int) -> np.ndarray:
-        # A randomly shifted Kronecker sequence: even a short run gets a fair mix of choices.
+        shifts, strides = self._kronecker
+        numbers = np.arange(first, first + self.capacity, dtype=np.uint64)[:, None]
+        points = shifts + numbers * strides
+        return _uniform((points >> np.uint64(32)).astype(np.uint32), self.dtype)
+
+    @functools.cached_property
+    def _kronecker(self) -> tuple[np.ndarray, np.ndarray]:
+        """A randomly shifted Kronecker sequence: even a short run gets a fair mix of choices."""
         count = self.shape.shared
         root = 2.0
         for _ in range(40):
             root = (1 + root) ** (1 / (count + 1))
         strides = (root ** -np.arange(1.0, count + 1) * 2.0**63).astype(np.uint64) * np.uint64(2)
-        numbers = np.arange(first, first + self.capacity, dtype=np.uint64)[:, None]
-        points = _bits(self.seed, _SHARED).random_raw(count) + numbers * strides
-        return _uniform((points >> np.uint64(32)).astype(np.uint32), self.dtype)
+        return _bits(self.seed, _SHARED).random_raw(count), strides
 
     def _padded(self, values: np.ndarray, size: int) -> np.ndarray:
         values = values[:, : self.tile * size].reshape(len(values), self.tile, size)

@@ -28,6 +28,7 @@ T = TypeVar("T")
 Gang = dict[int, slice]
 # Smaller arrays cost less to pass from NumPy at each call than to place beforehand.
 PLACED_BYTES = 2**16
+NARROW_TILE = 8
 
 
 class Chains(NamedTuple):
@@ -177,7 +178,11 @@ class Runner:
         try:
             with explained("kernel"):
                 examples = self._data, *args
-                return Program(self.devices.spread(function, examples), *examples)
+                # Narrow tiles mean a short run, in which compiling is most of the time.
+                in_pieces = self.plan.tile <= NARROW_TILE and not self.model.cost.has_loop
+                in_pieces &= self.kernel.uses_gradient
+                spread = self.devices.spread(function, examples)
+                return Program(spread, *examples, in_pieces=in_pieces)
         except (ValueError, TypeError, NotImplementedError) as error:
             if self.kernel.uses_gradient and not isinstance(error, McjaxError):
                 self.model.require_differentiable()

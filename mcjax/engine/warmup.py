@@ -17,6 +17,7 @@ import numpy as np
 from mcjax.adaptation import health
 from mcjax.adaptation.record import Record
 from mcjax.adaptation.tuner import Tuner
+from mcjax.cores import serial_blas
 from mcjax.engine.runner import Chains, Runner, take_tuning
 from mcjax.kernels.base import Tuning
 from mcjax.kernels.metric import MAX_DENSE_SIZE
@@ -106,7 +107,8 @@ class Warmup:
             # A last window that would be short is joined to the one before it.
             window = self._window(runner, room if room < 2 * self.length else self.length, tick)
             stage = {"search": self._search, "refine": self._refine, "polish": self._polish}
-            finished = stage[self.stage](window)
+            with serial_blas():
+                finished = stage[self.stage](window)
             if self.stage != "search" and (self.tuner.review() or self.num_warmup is not None):
                 finished = False
         if finished:
