@@ -13,7 +13,7 @@ MIXED = 0.25
 
 
 def shortfall(window: Record) -> np.ndarray:
-    """How far each chain's region is from mattering, in log mass. Zero if it does matter.
+    """How far each chain's region is below the best, in log mass. Zero if it is not negligible.
 
     Density alone would condemn a wide, low mode, so a region's volume counts too. It comes
     from the size of the gradient there, or failing that from the chain's own spread.
@@ -34,7 +34,7 @@ def shortfall(window: Record) -> np.ndarray:
     best = np.argmax(mass)
     margin = NEGLIGIBLE + NEGLIGIBLE_PER_DIMENSION * window.position.shape[-1]
     gap = np.fmin(mass[best] - mass, height[best] - height)
-    return np.maximum(gap - margin, 0)
+    return np.where(gap > margin, gap, 0)
 
 
 def climb(window: Record) -> np.ndarray:

@@ -19,9 +19,9 @@ NUM_LEVELS = 11
 FAILED_ACCEPTANCE = 1e-3
 # Until a level has been tried enough, halving the step is assumed to cut failures this much.
 ASSUMED_DECAY, TREND_WEIGHT = 8.0, 4
-# Stiff regions are usually tails, and tail ESS looks at 5% of the mass. So once failures pass
-# this rate they count for more, up to twenty times.
-TAIL_ONSET, TAIL_WEIGHT = 0.01, 20.0
+# Stiff regions are usually tails, and tail ESS looks at 5% of the mass. So once divergences pass
+# this rate failures count for more, up to twenty times.
+TAIL_ONSET, TAIL_WEIGHT = 0.004, 20.0
 # Kept even for a target that has shown no trouble, so that the verdict can test a finer step.
 SENTINEL_SHARE = 1 / 64
 # Finer steps speak for a level once they are many enough to have met its trouble this often.
@@ -52,7 +52,8 @@ class Ladder:
         """How many of the schedule's entries each level gets."""
         weights = np.ones(NUM_LEVELS)
         rate = coarsest = max(self.failed[0] / (self.tried[0] + 1), 1e-12)
-        weight, decay = min(1 + (coarsest / TAIL_ONSET) ** 2, TAIL_WEIGHT), ASSUMED_DECAY
+        diverging = self.diverged[0] / (self.tried[0] + 1)
+        weight, decay = min(1 + (diverging / TAIL_ONSET) ** 2, TAIL_WEIGHT), ASSUMED_DECAY
         for level in range(1, NUM_LEVELS):
             weights[level] = np.sqrt(min(rate * weight, 1) / 2**level)
             # Chains are slow to sink to the deep levels, so a few clean trials there prove

@@ -23,7 +23,9 @@ from mcjax.target.layout import Layout
 TIME_PER_SPREAD = np.pi / 2
 # Trajectory times vary by this share either way, and steps down by this share.
 TIME_JITTER, STEP_JITTER = 0.5, 0.25
-SEARCH_STEPS, MAX_STEPS, MAX_FINE_STEPS = 5, 512, 8192
+# Until the chains have arrived, several short trajectories and a refit buy more than a long one.
+SEARCH_STEPS = 4, 12
+MAX_STEPS, MAX_FINE_STEPS = 512, 8192
 # Trajectories are shortened until no more than this share ends outside the support.
 MAX_OUTSIDE = 0.3
 WARY_RATE = 0.005
@@ -59,10 +61,9 @@ class TrajectoryTuner(Tuner):
     @property
     def tuning(self) -> Tuning:
         tuning = super().tuning
-        if self.shared:
-            length = self._time / float(tuning.step_size[0])
-        else:
-            length = SEARCH_STEPS if self.step_size else 2 * SEARCH_STEPS
+        length = self._time / float(np.median(tuning.step_size))
+        if not self.shared:
+            length = np.clip(length, *SEARCH_STEPS)
         scale = np.ones(SCHEDULE_SIZE)
         if self.step_size is not None:
             counts = self.ladder.counts() if self.has_levels else [SCHEDULE_SIZE]
@@ -90,6 +91,7 @@ class TrajectoryTuner(Tuner):
         if self.is_retrying:
             return bool(self.retries[0] >= TELLING_RETRIES)
         is_unclear = self.may_retry and diverged[0] < TELLING_DIVERGENCES
+        is_unclear &= diverged[0] < TELLING_DIVERGENCES / 3 or is_funnel(tried, diverged, 8)
         is_unclear &= self.ladder.failed[1] > FUNNEL_RATE * tried[1] / 2
         return not (is_unclear or missing_proof(tried, diverged, WARY_RATE))
 

@@ -37,6 +37,8 @@ MAX_WANTED_DRAWS = 50_000
 SEARCH_HOLDS, REFINE_HOLDS = 3.0, 1.6
 # A lagging chain restarts if it would need this many more windows to catch up.
 PATIENCE = 20
+# While the chains climb, this share of them shapes the metric.
+LEADING = 0.8
 WINDOW_VALUES, WINDOW_DRAWS = 2**23, 256
 
 
@@ -122,8 +124,10 @@ class Warmup:
         self.pool = shortfall == 0
         arrived = health.has_arrived(window.chains(self.pool))
         hopeless = ~self.pool & (PATIENCE * health.climb(window) < shortfall)
-        self.strikes = np.where(hopeless & arrived, self.strikes + 1, 0)
-        change = self.tuner.refit(window, self.pool)
+        self.strikes = np.where(self.pool, 0, self.strikes + (hopeless & arrived))
+        # While all chains climb, one leads by far, and its few points would make a poor metric.
+        leading = shortfall <= np.quantile(shortfall, LEADING)
+        change = self.tuner.refit(window, self.pool if arrived else leading)
         self._restart(self.strikes >= 2)
         self.length = math.ceil(1.2 * self.length)
         return arrived and bool(self.pool.all()) and change < SEARCH_HOLDS
