@@ -129,7 +129,7 @@ class Run:
 
         plan, rate = self.runner.plan, 0.0
         first = stopping.first_look(goal.target_ess, plan, self.runner.model)
-        self.look = max(self.look, first, self.store.num_draws)
+        self.look = max(self.look, self.store.num_draws) or first
         expected = max(self.look, goal.target_ess / plan.num_chains)
         while True:
             self._draw(self.look, watch, progress, expected, rate)

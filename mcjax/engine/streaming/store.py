@@ -97,7 +97,10 @@ class SketchStore(Store):
         sketch.totals, sketch.counts, self._pooled = totals, counts, None
 
     def ess(self, chains: slice) -> np.ndarray:
-        return np.fmin(*readings.effective_sizes(self.sketch, chains))
+        sketch = copy.copy(self.sketch)
+        if self._pooled is not None:  # its own totals go back only as far as the last pooling
+            sketch.totals = self._pooled[0].plus(sketch.totals)
+        return np.fmin(*readings.effective_sizes(sketch, chains))
 
     def evidence(
         self, num_superchains: int | None, most: float, has_target: bool
