@@ -28,7 +28,9 @@ SEARCH_STEPS = 4, 12
 MAX_STEPS, MAX_FINE_STEPS = 512, 8192
 # Trajectories are shortened until no more than this share ends outside the support.
 MAX_OUTSIDE = 0.3
-WARY_RATE = 0.005
+# Divergences matter from this rate, or at any rate if the chains took this long to mix: they
+# have then seen too few independent points for a low rate to mean much.
+WARY_RATE, SLOW_WINDOW = 0.005, 40
 # Once a finer level has failed too, it takes this many divergences to tell if it is a funnel.
 # Warm-up suspects one sooner than the verdict does, since a run that is too wary is only slower.
 TELLING_DIVERGENCES, TELLING_RETRIES, SUSPECT_DECAY = 400, 100, 4.5
@@ -68,7 +70,12 @@ class TrajectoryTuner(Tuner):
         if self.step_size is not None:
             counts = self.ladder.counts() if self.has_levels else [SCHEDULE_SIZE]
             scale = _STEPS * np.repeat(0.5 ** np.arange(len(counts)), counts)
-        num_steps = np.clip(np.rint(min(length, MAX_STEPS) * _TIMES / scale), 1, MAX_FINE_STEPS)
+        lengths = min(length, MAX_STEPS) * _TIMES
+        if self.is_retrying:
+            # A neck is costly and narrow, and chains move along it by fresh momenta. So most
+            # trajectories are short, and the rest still span the widest direction.
+            lengths[np.arange(SCHEDULE_SIZE) % 4 > 0] /= max(self.spread, 1)
+        num_steps = np.clip(np.rint(lengths / scale), 1, MAX_FINE_STEPS)
         schedule = Schedule(num_steps.astype(np.int32), scale.astype(tuning.step_size.dtype))
         if self.is_retrying:
             schedule = schedule._replace(max_halvings=np.int32(self._max_halvings))
@@ -81,9 +88,9 @@ class TrajectoryTuner(Tuner):
 
     @property
     def wary(self) -> bool:
-        return self.is_retrying or bool(
-            self.ladder.diverged[0] > WARY_RATE * self.ladder.tried[0] + 2
-        )
+        tried, diverged = self.ladder.tried[0], self.ladder.diverged[0]
+        is_slow = tried > SLOW_WINDOW * len(self.current.step_size)
+        return self.is_retrying or bool(diverged > 2 + (0 if is_slow else WARY_RATE * tried))
 
     @property
     def assured(self) -> bool:
@@ -93,6 +100,7 @@ class TrajectoryTuner(Tuner):
         is_unclear = self.may_retry and diverged[0] < TELLING_DIVERGENCES
         is_unclear &= diverged[0] < TELLING_DIVERGENCES / 3 or is_funnel(tried, diverged, 8)
         is_unclear &= self.ladder.failed[1] > FUNNEL_RATE * tried[1] / 2
+        is_unclear |= self.may_retry and diverged[0] < TELLING_DIVERGENCES / 10
         return not (is_unclear or missing_proof(tried, diverged, WARY_RATE))
 
     @property
