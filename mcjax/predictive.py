@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from mcjax import memory
 from mcjax.arguments import as_count, as_key
 from mcjax.compiling.cost import estimate_cost
 from mcjax.compiling.data import Data
 from mcjax.compiling.program import Program
 from mcjax.compiling.user_code import real_function, require_point_function
-from mcjax.engine import memory
 from mcjax.independent.batches import batch_size_for, bytes_per_point
 from mcjax.target.layout import Layout
 

@@ -12,12 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from mcjax import predictive
+from mcjax import memory, predictive
 from mcjax.arguments import require_callable
 from mcjax.diagnosis import Diagnosis, warn_unless_ok
 from mcjax.diagnostics.mixing import nested_rhat
 from mcjax.diagnostics.summary import Summary, summarise
-from mcjax.engine import memory
 from mcjax.errors import ArgumentError
 from mcjax.estimate import Estimate
 from mcjax.interop.datatree import build_datatree

@@ -2,8 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from mcjax import ArgumentError, DensityError, predictive
-from mcjax.engine import memory
+from mcjax import ArgumentError, DensityError, memory, predictive
 from tests.checks import assert_chain_mean
 from tests.regression import exact, fit
 

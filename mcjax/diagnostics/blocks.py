@@ -1,6 +1,6 @@
 """Read arrays of draws, and work through their quantities in cache-sized blocks.
 
-A block is a float64 array `(quantity, chain, draw)`, the layout of every helper in this package.
+A block is a float64 array `(quantity, chain, draw)`, the layout of every function in this package.
 """
 
 import math

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+from mcjax import memory
 from mcjax.adaptation import tuner_for
-from mcjax.engine import memory
 from mcjax.engine.noise import starts_generator
 from mcjax.engine.plan import Plan, make_plan
 from mcjax.engine.run import Run

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mcjax.engine import memory
+from mcjax import memory
 from mcjax.engine.checkpoint import Checkpoint, unfinished
 from mcjax.engine.snapshot import PREFIX, Snapshot, stored_form
 from mcjax.engine.store import VALUES, DrawStore

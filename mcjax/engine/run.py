@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from mcjax import memory
 from mcjax.adaptation.record import Record
 from mcjax.diagnosis import Diagnosis, Problem
-from mcjax.engine import memory, stopping
+from mcjax.engine import stopping
 from mcjax.engine.hosts import Hosts
 from mcjax.engine.runner import Runner
 from mcjax.engine.settings import Goal

@@ -12,9 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
+from mcjax import memory
 from mcjax.diagnostics.convergence import Convergence, measure
 from mcjax.diagnostics.summary import Summary
-from mcjax.engine import memory
 from mcjax.engine.hosts import Hosts
 from mcjax.engine.settings import Goal
 from mcjax.errors import StorageError

@@ -11,11 +11,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from mcjax import memory
 from mcjax.arguments import key_words
 from mcjax.compiling.cost import estimate_cost
 from mcjax.compiling.program import Program
 from mcjax.cores import num_cores
-from mcjax.engine import memory
 
 T = TypeVar("T")
 

@@ -57,20 +57,20 @@ class HMC(Hamiltonian):
         num_steps, step_scale = tuning.extra.pick(noise.shared[0])
         step_size = tuning.step_size * step_scale
 
-        def integrate(phase: Phase, halvings: Any = 0) -> Phase:
-            step = step_size / (1 << halvings)
+        def integrate(phase: Phase, count: Array, size: Array) -> Phase:
             return lax.fori_loop(
-                0,
-                num_steps << halvings,
-                lambda _, x: leapfrog(density, x, step, tuning.metric),
-                phase,
+                0, count, lambda _, x: leapfrog(density, x, size, tuning.metric), phase
             )
+
+        def halved(phase: Phase, halvings: Array) -> Phase:
+            return integrate(phase, num_steps << halvings, step_size / (1 << halvings))
 
         first = Phase.at(state, noise.normal, tuning.metric)
         if tuning.extra.max_halvings is None:
-            last, penalty, effort = integrate(first), 0.0, (num_steps, step_size)
+            effort = num_steps, step_size
+            last, penalty = integrate(first, *effort), jnp.zeros_like(step_size)
         else:
-            tried = integrate_with_retries(integrate, first, tuning.extra.max_halvings)
+            tried = integrate_with_retries(halved, first, tuning.extra.max_halvings)
             last, penalty = tried.point, jnp.where(tried.reversible, 0, jnp.inf)
             effort = num_steps * tried.cost, step_size / (1 << tried.halvings)
 

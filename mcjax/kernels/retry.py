@@ -65,7 +65,8 @@ def integrate_with_retries(
         deepest = jnp.where(_in_any_chain(halvings < 0), deepest, jnp.minimum(deepest, number))
         return Attempts(point, halvings, reversible, number + 1, deepest)
 
-    before: Any = Attempts(first, np.int32(-1), np.True_, np.int32(0), max_halvings)
+    nothing_yet: Any = np.int32(-1), np.True_, np.int32(0)
+    before = Attempts._make((first, *nothing_yet, max_halvings))
     return lax.while_loop(lambda x: x.number <= 2 * x.deepest, attempt, before)
 
 

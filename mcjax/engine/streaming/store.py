@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from mcjax import memory
 from mcjax.diagnostics.convergence import Convergence
 from mcjax.diagnostics.summary import Summary
-from mcjax.engine import memory
 from mcjax.engine.hosts import Hosts
 from mcjax.engine.store import VALUES, Store
 from mcjax.engine.streaming import readings
