@@ -47,5 +47,6 @@ def leapfrog(density: Density, phase: Phase, step_size: Array, metric: Metric) -
 
 def left_support(first: Phase, last: Phase) -> Array:
     """Whether a trajectory walked into a region of no density, rather than blowing up."""
-    is_calm = last.kinetic_energy - first.kinetic_energy < DIVERGENCE_THRESHOLD
+    # At equilibrium the kinetic energy varies by about the root of the dimension.
+    is_calm = last.kinetic_energy - first.kinetic_energy < 30 + 5 * len(first.momentum) ** 0.5
     return is_calm & ~jnp.isfinite(last.state.logdensity)
