@@ -90,3 +90,12 @@ def _control_group_files() -> list[Path]:
                 (base, name), group = layouts[controller], Path(path.lstrip("/"))
                 files += [base / folder / name for folder in (group, *group.parents)]
     return files
+
+
+def keep_freed_memory() -> None:
+    """Spare a loop the page faults of fresh temporaries, which can cost as much as its work.
+
+    glibc returns freed memory to the system until it has seen a large allocation freed, and
+    then keeps up to twice that size (mallopt(3), M_MMAP_THRESHOLD). The pages are never touched.
+    """
+    np.empty(31 * 2**20, np.uint8)

@@ -12,6 +12,7 @@ import numpy as np
 
 from mcjax.cores import num_cores
 from mcjax.errors import ArgumentError
+from mcjax.memory import keep_freed_memory
 
 # Scalars in a block: enough to hide Python's overhead, few enough to stay near the L2 cache.
 BLOCK_SIZE = 2**16
@@ -66,7 +67,7 @@ def map_quantities(statistic: Callable[[np.ndarray], np.ndarray], draws: np.ndar
             block[broken] = 0
             return np.where(broken, np.nan, statistic(block))
 
-    _keep_freed_memory()
+    keep_freed_memory()
     starts = range(0, flat.shape[2], width)
     num_threads = min(len(starts), _num_threads()) if flat.size >= THREADED_SIZE else 1
     if num_threads == 1:
@@ -104,15 +105,6 @@ def standardise(block: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     offset = deviations.mean((1, 2), keepdims=True)
     deviations -= offset
     return deviations, ((first + offset) * scale).ravel(), scale.ravel()
-
-
-def _keep_freed_memory() -> None:
-    """Spare each block the page faults of fresh temporaries, which can cost as much as its work.
-
-    glibc returns freed memory to the system until it has seen a large allocation freed, and
-    then keeps up to twice that size (mallopt(3), M_MMAP_THRESHOLD). The pages are never touched.
-    """
-    np.empty(31 * 2**20, np.uint8)
 
 
 def _num_threads() -> int:

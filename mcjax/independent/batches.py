@@ -81,6 +81,7 @@ def in_order(
 ) -> Iterator[T]:
     """`map(task, indices)`, computed a little ahead on threads. Their number changes nothing."""
     indices = iter(indices)
+    memory.keep_freed_memory()
     # Compile in the caller's thread, whose JAX settings are the ones that count.
     yield from map(task, islice(indices, 0 if compiled else 1))
     threads, x64 = num_threads(), jax.config.jax_enable_x64

@@ -32,7 +32,7 @@ def test_threads_change_nothing(monkeypatch):
 
 
 def test_memory_does_not_grow_with_the_number_of_quantities(monkeypatch):
-    monkeypatch.setattr(blocks, "_keep_freed_memory", lambda: None)
+    monkeypatch.setattr(blocks, "keep_freed_memory", lambda: None)
     monkeypatch.setattr(blocks, "_num_threads", lambda: 1)
     draws, peaks = ar1((8, 100, 2000), 0), []
     for count in (200, 2000):
