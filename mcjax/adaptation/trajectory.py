@@ -145,7 +145,9 @@ class TrajectoryTuner(Tuner):
 
     def review(self) -> bool:
         was_retrying = self.is_retrying
-        if was_retrying and self.retries[1] > MAX_FUTILE_RETRIES * self.retries[0] + 10:
+        # Beside a wall, retries would hide the divergences that reveal a spike of the density.
+        is_walled = self.reach < 0.9
+        if is_walled or self.retries[1] > MAX_FUTILE_RETRIES * self.retries[0] + 10:
             self.is_retrying = self.may_retry = False
         elif self.may_retry and is_funnel(self.ladder.tried, self.ladder.diverged, SUSPECT_DECAY):
             self.is_retrying = True

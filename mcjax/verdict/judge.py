@@ -37,6 +37,7 @@ def judge(evidence: Evidence, target_ess: float | None) -> Verdict:
         findings += mixing.check_logdensity(evidence)
     if findings:
         findings[:0] = probes.check_gradient(evidence)
+        findings += trajectories.check_walls(evidence)
     problems = tuple(finding.problem for finding in findings)
     notes = () if problems else (*trajectories.notes(evidence), *composites.notes(evidence))
     shortfall = max((finding.shortfall or 0.0 for finding in findings), default=0.0)

@@ -17,6 +17,8 @@ from mcjax.verdict.naming import chains_named
 # Tolerated failure rates, times sqrt(ESS). With no finer step to look past the frontier, the
 # rate can understate the mass behind it tenfold.
 BLIND_TOLERANCE, LADDER_TOLERANCE = 0.01, 0.1
+# The share of trajectories that leave the support from which it is worth a word.
+OFTEN = 0.01
 
 
 def check_divergences(evidence: Evidence) -> Iterator[Finding]:
@@ -57,6 +59,22 @@ def check_nonfinite(evidence: Evidence) -> Iterator[Finding]:
         )
 
 
+def check_walls(evidence: Evidence) -> Iterator[Finding]:
+    """A wall does no harm by itself, so this is only for a run that has failed otherwise."""
+    tally = evidence.tally
+    if (hits := tally.outside - tally.nonfinite) > OFTEN * tally.transitions:
+        yield Finding(
+            Problem(
+                "wall",
+                _where(evidence, "outside"),
+                f"{hits:,} of {tally.transitions:,} trajectories ran into a region of zero "
+                "density. Chains mix slowly beside such a wall, above all if the density peaks "
+                "there.",
+                "Declare the bounds in constraints=.",
+            )
+        )
+
+
 def notes(evidence: Evidence) -> Iterator[str]:
     """What to say of failures that did no harm."""
     tally = evidence.tally
@@ -65,7 +83,7 @@ def notes(evidence: Evidence) -> Iterator[str]:
             f"{diverged:,} of {tally.transitions:,} trajectories diverged and were rejected. They "
             "are too few to matter, or finer steps covered the same region."
         )
-    if tally.outside > 0.01 * tally.transitions:
+    if tally.outside > OFTEN * tally.transitions:
         yield "Trajectories often left the support. Bounds declared in constraints= are faster."
 
 

@@ -128,7 +128,7 @@ TARGETS = {
         walled(lambda x: jnp.sum(-jnp.log(x) / 2 - x)),
         np.ones(1),
         scipy.stats.gamma(0.5).cdf,
-        ("divergences",),
+        ("divergences", "wall"),
     ),
     "jump in the density": Hard(lambda x: -x @ x / 2 - 2 * (x[0] > 0), ZEROS, stepped_cdf, ()),
     "region of NaNs": Hard(lambda x: -x @ x / 2 + 0 * jnp.sqrt(1 - x[0]), ZEROS, NORMAL, ("nan",)),

@@ -8,6 +8,8 @@ from mcjax import diagnostics
 from tests.diagnostics.series import ar1
 
 az = pytest.importorskip("arviz")
+if hasattr(az, "Numba"):  # ArviZ 0.23 fails in its numba path under NumPy 2.4
+    az.Numba.disable_numba()
 
 DRAWS = {
     "sticky": ar1((4, 500), 0.5, rejections=0.3),
