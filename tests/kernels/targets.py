@@ -90,12 +90,17 @@ TABLE = np.array([[0.30, 0.05, 0.10], [0.05, 0.0, 0.15], [0.10, 0.15, 0.10]])
 class Table(NamedTuple):
     """Pairs of integers from 0 to 2, of which one pair is impossible."""
 
+    @property
+    def logs(self):
+        # JAX remembers the dtype that it first gave an array, and some tests switch float64 off.
+        return jnp.log(TABLE.copy())
+
     def __call__(self, x):
         inside = ((x >= 0) & (x < 3)).all()
-        return jnp.where(inside, jnp.log(TABLE)[x[:, 0], x[:, 1]].sum(), -jnp.inf)
+        return jnp.where(inside, self.logs[x[:, 0], x[:, 1]].sum(), -jnp.inf)
 
     def conditional(self, key, other):
-        return jax.random.categorical(key, jnp.log(TABLE)[other])
+        return jax.random.categorical(key, self.logs[other])
 
     def draws(self, rng, count):
         return self.heated_draws(rng, count, 1.0)
