@@ -38,6 +38,11 @@ class Ladder:
     failed: np.ndarray = field(default_factory=lambda: np.zeros(NUM_LEVELS))
     diverged: np.ndarray = field(default_factory=lambda: np.zeros(NUM_LEVELS))
 
+    @property
+    def varies_widely(self) -> bool:
+        """Whether curvature varies so much that a halved step often diverges too."""
+        return bool(self.diverged[1] > max(FUNNEL_RATE * self.tried[1], ENCOUNTERS))
+
     def observe(self, level: np.ndarray, acceptance: np.ndarray, diverging: np.ndarray) -> None:
         self.tried += np.bincount(level, minlength=NUM_LEVELS)
         self.failed += np.bincount(level, acceptance < FAILED_ACCEPTANCE, NUM_LEVELS)

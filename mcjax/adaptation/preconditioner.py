@@ -19,7 +19,7 @@ MAX_DENSE_POINTS, MAX_LOW_RANK_POINTS = 4096, 192
 MIN_STRETCH = 1.35
 # Keeps a covariance of too few points invertible. It is relative to the mean variance.
 RIDGE = 1e-9
-# A gradient counts in full up to this many times the median size.
+# A point counts in full if its gradient and its offset are each up to this many times the median size.
 OUTLYING = 4.0
 
 
@@ -29,7 +29,10 @@ def fit_metric(current: Metric, position: Any, gradient: Any, slack: float) -> M
     A scale never exceeds `slack` times the spread of the positions, which is what bounds it
     where the gradient is constant. A coordinate that has not moved keeps its scale.
     """
-    weight = 1.0 if gradient is None else _weights(pull(current, gradient))
+    weight: Any = 1.0
+    if gradient is not None:
+        offset = whiten(current, position - np.median(position[-1], axis=0))
+        weight = np.minimum(_weights(pull(current, gradient)), _weights(offset))
     x = _centred(position, weight)
     g = None if gradient is None else _centred(gradient, weight)
     spread = _rms(x)
@@ -45,7 +48,7 @@ def fit_metric(current: Metric, position: Any, gradient: Any, slack: float) -> M
     directions, stretch = _correction(x, g, slack, isinstance(current, Dense))
     if isinstance(current, Dense):
         factor = np.eye(len(scale)) + directions.T * (stretch - 1) @ directions
-        return Dense((scale[:, None] * factor).astype(dtype))
+        return Dense.of((scale[:, None] * factor).astype(dtype))
     return _low_rank(scale, directions, stretch, dtype)
 
 
@@ -54,7 +57,10 @@ def whiten(metric: Metric, position: Any) -> np.ndarray:
     position = np.asarray(position, float)
     if isinstance(metric, Dense):
         scale = marginal_scale(metric)
-        return position / scale @ np.linalg.pinv(metric.factor / scale[:, None]).T
+        try:
+            return position / scale @ np.linalg.inv(metric.transposed / scale)
+        except np.linalg.LinAlgError:  # float32 can round a ridge's metric to a singular one
+            return position / scale @ np.linalg.pinv(metric.transposed / scale)
     return _stretched(metric, position / metric.scale, -1)
 
 
@@ -79,7 +85,8 @@ def widest_spread(metric: Metric, position: Any) -> float:
     The axis is found on some chains and measured on the others, as the largest eigenvalue of
     a sample covariance is mostly noise in high dimension.
     """
-    finding, measuring = _split(whiten(metric, _centred(position)), MAX_DENSE_POINTS // 2)
+    offset = whiten(metric, position - np.median(position[-1], axis=0))
+    finding, measuring = _split(_centred(offset, _weights(offset)), MAX_DENSE_POINTS // 2)
     axis = finding[np.argmax((finding**2).sum(1))]
     for _ in range(12):
         axis = axis / max(np.abs(axis).max(), 1e-300)
@@ -179,12 +186,12 @@ def _at_most(points: np.ndarray, limit: int) -> np.ndarray:
     return points if count <= limit else points[np.arange(limit) * count // limit]
 
 
-def _weights(force: np.ndarray) -> np.ndarray:
-    """Down-weight points whose gradient is far above the usual, as in the neck of a funnel.
+def _weights(vectors: np.ndarray) -> np.ndarray:
+    """Down-weight vectors far longer than the usual, as in the neck or the mouth of a funnel.
 
     Their variance can be infinite. Any weights keep the fit exact for a Gaussian.
     """
-    size = np.linalg.norm(force, axis=-1, keepdims=True)
+    size = np.linalg.norm(vectors, axis=-1, keepdims=True)
     limit = OUTLYING * np.median(size)
     return np.divide(limit, size, out=np.ones_like(size), where=size > limit if limit else False)
 

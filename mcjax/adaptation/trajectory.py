@@ -4,16 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mcjax.adaptation.ladder import (
-    FUNNEL_RATE,
-    NUM_LEVELS,
-    Ladder,
-    is_funnel,
-    missing_proof,
-    step_level,
-)
+from mcjax.adaptation.ladder import Ladder, missing_proof, step_level
 from mcjax.adaptation.preconditioner import widest_spread
 from mcjax.adaptation.record import Record
+from mcjax.adaptation.retries import Retries
 from mcjax.adaptation.tuner import Tuner, first_guess, tuner_for
 from mcjax.kernels.base import State, Tuning
 from mcjax.kernels.hmc import HMC, SCHEDULE_SIZE, Schedule
@@ -25,17 +19,16 @@ TIME_PER_SPREAD = np.pi / 2
 TIME_JITTER, STEP_JITTER = 0.5, 0.25
 # Until the chains have arrived, several short trajectories and a refit buy more than a long one.
 SEARCH_STEPS = 4, 12
-MAX_STEPS, MAX_FINE_STEPS = 512, 8192
-# Trajectories are shortened until no more than this share ends outside the support.
-MAX_OUTSIDE = 0.3
+MAX_STEPS, MAX_FINE_STEPS, MAX_RETRY_STEPS = 512, 8192, 2**15
+# Trajectories are shortened until no more than this share ends outside the support. Chains
+# that have had to shorten them this far are beside a wall.
+MAX_OUTSIDE, WALLED_REACH = 0.3, 0.9
 # Divergences matter from this rate, or at any rate if the chains took this long to mix: they
 # have then seen too few independent points for a low rate to mean much.
 WARY_RATE, SLOW_WINDOW = 0.005, 40
-# Once a finer level has failed too, it takes this many divergences to tell if it is a funnel.
-# Warm-up suspects one sooner than the verdict does, since a run that is too wary is only slower.
-TELLING_DIVERGENCES, TELLING_RETRIES, SUSPECT_DECAY = 400, 100, 4.5
-# A retry may take this many steps. Retries end if many go that far, as they do at a jump.
-MAX_RETRY_STEPS, MAX_FUTILE_RETRIES = 2**15, 0.2
+# Where the target narrows greatly one way it widens another, far beyond its standard deviation.
+# Short trajectories would only diffuse there, so their times take these multiples in turn.
+LONG_MIX = 1, 2, 1, 4
 
 _TIMES = 1 + TIME_JITTER * (2 * ((np.arange(SCHEDULE_SIZE) * 0.7548776662 + 0.5) % 1) - 1)
 _STEPS = 1 - STEP_JITTER * (np.arange(SCHEDULE_SIZE) * 0.5698402910 % 1)
@@ -48,17 +41,12 @@ class TrajectoryTuner(Tuner):
     Attributes:
         spread: the widest whitened standard deviation.
         reach: the share of the full trajectory time that the walls of the support allow.
-        may_retry: whether retries may replace the ladder. They cost a second compilation and
-            make chains wait for each other, so they are kept for funnels.
-        retries: how many trajectories were retried, and how many of those to no avail.
     """
 
     spread: float = 1.0
     reach: float = 1.0
     ladder: Ladder = field(default_factory=Ladder)
-    may_retry: bool = False
-    is_retrying: bool = False
-    retries: np.ndarray = field(default_factory=lambda: np.zeros(2))
+    retries: Retries = field(default_factory=Retries)
 
     @property
     def tuning(self) -> Tuning:
@@ -70,38 +58,30 @@ class TrajectoryTuner(Tuner):
         if self.step_size is not None:
             counts = self.ladder.counts() if self.has_levels else [SCHEDULE_SIZE]
             scale = _STEPS * np.repeat(0.5 ** np.arange(len(counts)), counts)
-        lengths = min(length, MAX_STEPS) * _TIMES
-        if self.is_retrying:
-            # A neck is costly and narrow, and chains move along it by fresh momenta. So most
-            # trajectories are short, and the rest still span the widest direction.
-            lengths[np.arange(SCHEDULE_SIZE) % 4 > 0] /= max(self.spread, 1)
+        if self.retries.active or self.ladder.varies_widely:
+            length = length * np.resize(LONG_MIX, SCHEDULE_SIZE)
+        lengths = np.minimum(length, MAX_STEPS) * _TIMES
         num_steps = np.clip(np.rint(lengths / scale), 1, MAX_FINE_STEPS)
         schedule = Schedule(num_steps.astype(np.int32), scale.astype(tuning.step_size.dtype))
-        if self.is_retrying:
+        if self.retries.active:
             schedule = schedule._replace(max_halvings=np.int32(self._max_halvings))
         return tuning._replace(extra=schedule)
 
     @property
     def has_levels(self) -> bool:
         """Whether the schedule draws the ladder's levels."""
-        return self.shared and not self.is_retrying
+        return self.shared and not self.retries.active
 
     @property
     def wary(self) -> bool:
         tried, diverged = self.ladder.tried[0], self.ladder.diverged[0]
         is_slow = tried > SLOW_WINDOW * len(self.current.step_size)
-        return self.is_retrying or bool(diverged > 2 + (0 if is_slow else WARY_RATE * tried))
+        return self.retries.active or bool(diverged > 2 + (0 if is_slow else WARY_RATE * tried))
 
     @property
     def assured(self) -> bool:
-        tried, diverged = self.ladder.tried, self.ladder.diverged
-        if self.is_retrying:
-            return bool(self.retries[0] >= TELLING_RETRIES)
-        is_unclear = self.may_retry and diverged[0] < TELLING_DIVERGENCES
-        is_unclear &= diverged[0] < TELLING_DIVERGENCES / 3 or is_funnel(tried, diverged, 8)
-        is_unclear &= self.ladder.failed[1] > FUNNEL_RATE * tried[1] / 2
-        is_unclear |= self.may_retry and diverged[0] < TELLING_DIVERGENCES / 10
-        return not (is_unclear or missing_proof(tried, diverged, WARY_RATE))
+        unproven = missing_proof(self.ladder.tried, self.ladder.diverged, WARY_RATE)
+        return self.retries.is_decided(self.ladder) and (self.retries.active or not unproven)
 
     @property
     def _max_halvings(self) -> int:
@@ -122,9 +102,8 @@ class TrajectoryTuner(Tuner):
         self.reach = min(self.reach * np.exp(MAX_OUTSIDE - info["outside"][:, pool].mean()), 1.0)
         if self.step_size is not None:
             level = step_level(info["step_size"] / self.step_size.value)
-            if self.is_retrying:
-                deepest = min(self._max_halvings, NUM_LEVELS - 1)
-                self.retries += (level[:, pool] > 0).sum(), (level[:, pool] >= deepest).sum()
+            if self.retries.active:
+                self.retries.observe(level[:, pool], self._max_halvings)
                 rate = np.where(inside, (level == 0) * info["acceptance_rate"], np.nan)
             else:
                 outcomes = level, info["acceptance_rate"], info["diverging"]
@@ -139,22 +118,15 @@ class TrajectoryTuner(Tuner):
         if self.fits_metric:
             # A fitted metric makes every direction at least this wide, given time to mix.
             self.spread = max(self.spread, 1.0)
-        if not self.is_retrying:
+        if not self.retries.active:
             self.ladder.fade(0.5 / change)
         return change
 
-    def review(self) -> bool:
-        was_retrying = self.is_retrying
-        # Beside a wall, retries would hide the divergences that reveal a spike of the density.
-        is_walled = self.reach < 0.9
-        if is_walled or self.retries[1] > MAX_FUTILE_RETRIES * self.retries[0] + 10:
-            self.is_retrying = self.may_retry = False
-        elif self.may_retry and is_funnel(self.ladder.tried, self.ladder.diverged, SUSPECT_DECAY):
-            self.is_retrying = True
-        return self.is_retrying != was_retrying
+    def review(self, is_long: bool) -> bool:
+        return self.retries.review(self.ladder, self.reach < WALLED_REACH, is_long)
 
     def become_part(self) -> None:
-        self.may_retry = False
+        self.retries.allowed = False
 
 
 @tuner_for.register
@@ -162,4 +134,4 @@ def _(kernel: HMC, layout: Layout, state: State) -> Tuner:
     guess = first_guess(kernel, layout, state)
     if kernel.num_steps is not None:
         return Tuner(*guess)
-    return TrajectoryTuner(*guess, may_retry=kernel.step_size is None)
+    return TrajectoryTuner(*guess, retries=Retries(allowed=kernel.step_size is None))

@@ -78,8 +78,11 @@ class Tuner:
             change = np.abs(np.log(before[pool].sum(0) / after[pool].sum(0))) / 2
         return float(np.exp(change[np.isfinite(change)].max(initial=0)))
 
-    def review(self) -> bool:
-        """Change the kind of move, if the evidence calls for it, and say whether it did."""
+    def review(self, is_long: bool) -> bool:
+        """Change the kind of move, if the evidence calls for it, and say whether it did.
+
+        A run that `is_long` repays a new program that saves gradients by taking chains in turn.
+        """
         return False
 
     def become_part(self) -> None:

@@ -25,6 +25,7 @@ NUM_PROBES = 4
 
 def begin(setup: Setup, goal: Goal, folder: Path | None = None, plan: Plan | None = None) -> Run:
     """A run that is ready to warm up. `folder` is its checkpoint's; `plan`, one that it keeps."""
+    memory.keep_freed_memory()
     plan = plan or plan_for(setup, goal)
     store = make_store(setup, plan, folder)
     store.require_room(goal)

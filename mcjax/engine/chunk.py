@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from mcjax.compiling.data import Data
 from mcjax.engine.noise import NoiseSource
 from mcjax.engine.ticks import run_ticks, split_rows
 from mcjax.kernels.base import Info, Kernel, State, Tuning
+from mcjax.kernels.hmc import Schedule
 from mcjax.kernels.noise import Noise
 from mcjax.kernels.nuts import NUTS
 from mcjax.target.model import Model
@@ -56,9 +58,12 @@ class Chunk:
             state, info = self._kernel.transition(noise, density, state, tuning)
             return state, self._row(state, info)
 
-        tuning_axes = map_tuning(lambda _: 0, lambda _: None, tuning)
+        # Retries make some transitions a thousand times longer than the rest, and on a CPU a
+        # `vmap` gains less than it loses by waiting for them.
+        retries = isinstance(tuning.extra, Schedule) and tuning.extra.max_halvings is not None
+        over_chains = _in_turn if retries and not self._source.on_device else _in_step
         # Under `jit` the shapes of a row come from the same trace as the loop's body.
-        step = jax.jit(jax.vmap(transition, (NOISE_AXES, 0, tuning_axes)), inline=True)
+        step = jax.jit(partial(over_chains, transition), inline=True)
 
         def advance(index: Array, carry: tuple[State, Any]) -> tuple[State, Any]:
             state, row = step(self._source.read(noise, index), carry[0], tuning)
@@ -93,3 +98,17 @@ class Chunk:
         self._statistics = {name: (x.shape, x.dtype) for name, x in named.items()}
         packed = jnp.concatenate([x.astype(state.position.dtype).ravel() for x in named.values()])
         return state.position, state.gradient, packed
+
+
+def _in_step(transition: Callable[..., Any], noise: Noise, state: State, tuning: Tuning) -> Any:
+    tuning_axes = map_tuning(lambda _: 0, lambda _: None, tuning)
+    return jax.vmap(transition, (NOISE_AXES, 0, tuning_axes))(noise, state, tuning)
+
+
+def _in_turn(transition: Callable[..., Any], noise: Noise, state: State, tuning: Tuning) -> Any:
+    def one(chain: tuple[Noise, State, Array]) -> Any:
+        own, state, step_size = chain
+        own = own._replace(shared=noise.shared)
+        return transition(own, state, tuning._replace(step_size=step_size))
+
+    return lax.map(one, (noise._replace(shared=None), state, tuning.step_size))

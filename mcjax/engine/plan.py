@@ -28,6 +28,8 @@ ACCELERATOR_CHAINS, ACCELERATOR_BYTES = 2048, 2**28
 MAX_PILOTS, MIN_SUPERCHAIN = 128, 4
 # So do fewer chains, if they are too short for any R-hat but the nested one.
 MIN_NESTED_CHAINS = 64
+# What a gradient, a transition and a call add to the density's own work.
+GRADIENT_FACTOR, WORK_PER_COORDINATE, WORK_PER_STEP = 3, 30, 2000
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,12 @@ def make_plan(
     capacity = _power_of_two(chunk_bytes / (tile * size * itemsize), 4, MAX_CHUNK_DRAWS)
     num_pilots = _num_pilots(num_chains, goal) if fan_out else num_chains
     return Plan(num_chains, num_pilots, tile, capacity, wide)
+
+
+def step_work(model: Model, tile: int) -> float:
+    """The estimated work of one step of a tile's chains, in the units of `Cost`."""
+    each = GRADIENT_FACTOR * model.cost.work + WORK_PER_COORDINATE * model.layout.size
+    return tile * each + WORK_PER_STEP
 
 
 def _default_chains(model: Model, goal: Goal, widest: int, num_tiles: int) -> int:

@@ -144,7 +144,7 @@ class Run:
                     return diagnosis
             progress.show("sampling", 1 / shortfall, f"ESS {ess:,.0f}")
             rate, expected = ess / self.look, self.look * shortfall * stopping.MARGIN
-            self.look = stopping.next_look(self.look, shortfall)
+            self.look = stopping.next_look(self.look, shortfall, goal.target_ess)
 
     def _draw(
         self, num_draws: int, watch: Watch, progress: Progress, expected: float, rate: float

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -18,7 +19,7 @@ from mcjax.engine.chunk import Chunk, map_tuning
 from mcjax.engine.devices import Devices
 from mcjax.engine.hosts import Hosts
 from mcjax.engine.noise import NoiseSource
-from mcjax.engine.plan import Plan
+from mcjax.engine.plan import Plan, step_work
 from mcjax.errors import McjaxError
 from mcjax.kernels.base import Kernel, State, Tuning
 from mcjax.target.model import Model
@@ -29,6 +30,8 @@ Gang = dict[int, slice]
 # Smaller arrays cost less to pass from NumPy at each call than to place beforehand.
 PLACED_BYTES = 2**16
 NARROW_TILE = 8
+# Less work than this, about a millisecond's, is done sooner than threads are woken for it.
+THREADED_WORK = 2e6
 
 
 class Chains(NamedTuple):
@@ -95,16 +98,20 @@ class Runner:
             gradient = np.zeros_like(positions) if self.kernel.uses_gradient else None
             tuning = self.kernel.initial_tuning(self.model.layout)
             still = map_tuning(lambda x: np.zeros(count, x.dtype), lambda x: x, tuning)
-            return self.advance(Chains(State(positions, unknown, gradient), 0), still, 1)[0].state
+            chains = Chains(State(positions, unknown, gradient), 0)
+            return self.advance(chains, still, 1, 1)[0].state
 
         def start_gang(gang: Gang) -> list[State]:
             return self._parted(self._call(self._start, self._joined(positions, gang)), gang)
 
         return _concatenate(self._map_tiles(start_gang, count))
 
-    def advance(self, chains: Chains, tuning: Tuning, count: int) -> tuple[Chains, Record]:
-        """Make `count` transitions, and return the whole record of them."""
-        chains, tiles = self.stream(chains, tuning, count, lambda _, __, record: record)
+    def advance(
+        self, chains: Chains, tuning: Tuning, count: int, steps: float = math.inf
+    ) -> tuple[Chains, Record]:
+        """Make `count` transitions, of about `steps` evaluations each, and return their record."""
+        is_brief = count * steps * step_work(self.model, len(chains)) < THREADED_WORK
+        chains, tiles = self.stream(chains, tuning, count, lambda *x: x[-1], threaded=not is_brief)
         return chains, Record.join([Record.join(chunks, axis=0) for chunks in tiles], axis=1)
 
     def stream(
@@ -114,6 +121,7 @@ class Runner:
         count: int,
         consume: Callable[[slice, int, Record], T],
         gather: bool = True,
+        threaded: bool = True,
     ) -> tuple[Chains, list[list[T]]]:
         """Make `count` transitions, handing each chunk's record over as it is made.
 
@@ -140,7 +148,8 @@ class Runner:
                     own.append(consume(tile, offset, record))
             return list(zip(self._parted(state, gang), results, strict=True))
 
-        states, results = zip(*self._map_tiles(run_gang, len(chains), gather), strict=True)
+        tiles = self._map_tiles(run_gang, len(chains), gather, threaded)
+        states, results = zip(*tiles, strict=True)
         if self.hosts.count > 1 and not gather:
             own = self.shares[self.hosts.index]
             states = (
@@ -189,7 +198,11 @@ class Runner:
             raise
 
     def _map_tiles(
-        self, work: Callable[[Gang], list[T]], num_chains: int, gather: bool = True
+        self,
+        work: Callable[[Gang], list[T]],
+        num_chains: int,
+        gather: bool = True,
+        threaded: bool = True,
     ) -> list[T]:
         """What `work` gives for each tile: of all hosts, or else of this one."""
         width, size = self.plan.tile, self.devices.count
@@ -205,7 +218,8 @@ class Runner:
 
         # The caller's thread only waits, so that Ctrl-C reaches it at once.
         self._pool = self._pool or ThreadPoolExecutor(num_cores(), "mcjax")
-        results = [result for gang in self._pool.map(in_thread, gangs) for result in gang]
+        done = self._pool.map(in_thread, gangs) if threaded else map(in_thread, gangs)
+        results = [result for gang in done for result in gang]
         if not gather:
             return results
         gathered = zip(self.hosts.gather(results), shares, strict=True)

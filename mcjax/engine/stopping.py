@@ -6,11 +6,12 @@ from mcjax.engine.plan import Plan
 from mcjax.target.model import Model
 
 # The first look comes when R-hat has something to go on.
-MIN_DRAWS, MIN_ENSEMBLE_DRAWS, ENSEMBLE = 128, 16, 256
+MIN_DRAWS, MIN_DRAWS_OF_MANY, MANY_CHAINS = 128, 16, 256
 # Where it costs milliseconds, chains are long enough for R-hat to fall under the familiar 1.01.
 CHEAP_WORK, CHEAP_DRAWS = 20_000, 400
 # Aim a little past the estimated need, since falling just short costs another diagnosis.
-MARGIN, MIN_GROWTH, MAX_GROWTH = 1.06, 1.1, 8.0
+# An estimate of the ESS is off by a share of about NOISE / sqrt(ESS).
+MARGIN, NOISE, MIN_GROWTH, MAX_GROWTH = 1.04, 5.0, 1.1, 8.0
 # A run may spend this much for each effective draw asked of it.
 MAX_TRANSITIONS_PER_ESS, MAX_EVALUATIONS_PER_ESS = 5000, 300_000
 # Short chains misjudge their need, so each chain spends this much before a run gives up.
@@ -20,15 +21,15 @@ MIN_BUDGET_ESS = 1000
 
 def first_look(target_ess: float, plan: Plan, model: Model) -> int:
     """Draws per chain before the first diagnosis."""
-    fewest = MIN_ENSEMBLE_DRAWS if plan.num_chains >= ENSEMBLE else MIN_DRAWS
+    fewest = MIN_DRAWS_OF_MANY if plan.num_chains >= MANY_CHAINS else MIN_DRAWS
     if plan.num_chains * (model.cost.work + 100 * model.layout.size) < CHEAP_WORK:
         fewest = max(fewest, CHEAP_DRAWS)
     return max(fewest, min(math.ceil(target_ess / plan.num_chains), 2 * fewest))
 
 
-def next_look(num_draws: int, shortfall: float) -> int:
+def next_look(num_draws: int, shortfall: float, target_ess: float) -> int:
     """Draws per chain at the next diagnosis, given the last one's `shortfall`."""
-    growth = max(shortfall * MARGIN, MIN_GROWTH)
+    growth = max(shortfall * (MARGIN + NOISE / max(target_ess, MIN_BUDGET_ESS) ** 0.5), MIN_GROWTH)
     if growth > MAX_GROWTH:
         # Stop well short, so that the last leap starts from a sound estimate.
         growth = min(max(growth / 4, 2), MAX_GROWTH)
@@ -40,8 +41,8 @@ def is_hopeless(
 ) -> bool:
     """Whether reaching the target would overrun the budget. Counts are over all chains."""
     was_patient = (
-        transitions >= PATIENT_TRANSITIONS * min(num_chains, ENSEMBLE)
-        or evaluations >= PATIENT_EVALUATIONS * min(num_chains, ENSEMBLE)
+        transitions >= PATIENT_TRANSITIONS * min(num_chains, MANY_CHAINS)
+        or evaluations >= PATIENT_EVALUATIONS * min(num_chains, MANY_CHAINS)
     ) and transitions >= MIN_DRAWS * num_chains
     budget = max(target_ess, MIN_BUDGET_ESS)
     return was_patient and (

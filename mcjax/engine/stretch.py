@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mcjax.adaptation.record import Record
+from mcjax.engine.plan import step_work
 from mcjax.engine.runner import Runner
 from mcjax.engine.store import VALUES
 from mcjax.target.recorder import Recorder
@@ -16,15 +17,12 @@ STRETCH_WORK = 4e8
 MAX_PROLONGATION = 25
 # An assumption, on the low side, of how much faster than a core an accelerator is.
 ACCELERATOR_SPEED = 30
-# What a gradient, a transition and a call add to the density's own work.
-GRADIENT_FACTOR, WORK_PER_COORDINATE, WORK_PER_STEP = 3, 30, 2000
 
 
 def stretch_length(runner: Runner, steps: float, thin: int) -> int:
     """In draws, for transitions that take `steps` evaluations each."""
-    model, plan, devices = runner.model, runner.plan, runner.devices
-    each = GRADIENT_FACTOR * model.cost.work + WORK_PER_COORDINATE * model.layout.size
-    per_tile = max(steps, 1) * thin * (plan.tile * each + WORK_PER_STEP)
+    plan, devices = runner.plan, runner.devices
+    per_tile = max(steps, 1) * thin * step_work(runner.model, plan.tile)
     alone = STRETCH_WORK * (1 if devices.are_cpus else ACCELERATOR_SPEED) / per_tile
     shared = alone / max(plan.num_chains / plan.tile / (devices.count * runner.hosts.count), 1)
     return int(max(shared, min(plan.capacity // thin, alone, MAX_PROLONGATION * shared), 1))

@@ -36,8 +36,7 @@ class Tuned(NamedTuple):
         tuning, chains = warmup.tuning(runner), warmup.chains
         has_levels = isinstance(warmup.tuner, TrajectoryTuner) and warmup.tuner.has_levels
         coarsest_step = float(tuning.step_size[0]) if has_levels else None
-        steps = warmup.evaluations / max(chains.iteration, 1)
-        return cls(chains, tuning, coarsest_step, steps, warmup.total_evaluations)
+        return cls(chains, tuning, coarsest_step, warmup.steps, warmup.total_evaluations)
 
     def preview(self, runner: Runner, recorder: Recorder) -> np.ndarray:
         """Values `(n, k)` from the first transitions of a few chains, which are then forgotten."""

@@ -33,6 +33,8 @@ GRADIENT_FREE_FACTOR = 5
 # Pooled draws that refining should see, as a share of those expected in sampling.
 CALM_SHARE, WARY_SHARE, MIN_WARY_DRAWS = 0.02, 0.1, 1500
 MAX_WANTED_DRAWS = 50_000
+# From this many draws, sampling a hard target takes far longer than compiling for it.
+LONG_RUN = 10_000
 # A metric holds when a refit changes no scale by more than this factor.
 SEARCH_HOLDS, REFINE_HOLDS = 3.0, 1.6
 # A lagging chain restarts if it would need this many more windows to catch up.
@@ -85,6 +87,11 @@ class Warmup:
         return self.stage == "done"
 
     @property
+    def steps(self) -> float:
+        """Evaluations in a transition, on average so far."""
+        return max(self.evaluations / max(self.chains.iteration, 1), 1)
+
+    @property
     def notes(self) -> list[str]:
         if not self.restarted:
             return []
@@ -107,12 +114,14 @@ class Warmup:
         else:
             self.length = self.length or self._first_length(runner)
             # A last window that would be short is joined to the one before it.
-            window = self._window(runner, room if room < 2 * self.length else self.length, tick)
+            is_last = room < 2 * self.length
+            window = self._window(runner, room if is_last else self.length, tick)
             stage = {"search": self._search, "refine": self._refine, "polish": self._polish}
             with serial_blas():
-                finished = stage[self.stage](window)
-            if self.stage != "search" and (self.tuner.review() or self.num_warmup is not None):
-                finished = False
+                finished = stage[self.stage](window) or (is_last and self.stage == "refine")
+            if self.stage != "search":
+                is_long = self.expected_draws >= LONG_RUN and not runner.plan.wide
+                finished &= not self.tuner.review(is_long) and self.num_warmup is None
         if finished:
             if self.stage == "search":
                 self.tuner.share(self.pool)
@@ -186,7 +195,7 @@ class Warmup:
         chunk = max(1, min(length // 8, 8 * self._unit(runner), fitting))
         while done < length:
             count = min(chunk, length - done)
-            self.chains, record = runner.advance(self.chains, self.tuner.tuning, count)
+            self.chains, record = runner.advance(self.chains, self.tuner.tuning, count, self.steps)
             self.tuner.adjust(record, self.pool)
             self._count(record.evaluations)
             kept.append(record.draws(np.flatnonzero(np.arange(done, done + count) % stride == 0)))
@@ -211,8 +220,7 @@ class Warmup:
         if self.num_warmup is not None:
             return round(share * self.num_warmup) - self.chains.iteration
         most = MAX_TRANSITIONS if runner.kernel.uses_gradient else MAX_GRADIENT_FREE_TRANSITIONS
-        cost = max(self.evaluations / max(self.chains.iteration, 1), 1)
-        affordable = (share * MAX_EVALUATIONS - self.evaluations) / cost
+        affordable = (share * MAX_EVALUATIONS - self.evaluations) / self.steps
         room = 0 if self.hurried else int(min(share * most - self.chains.iteration, affordable))
         # Every stage gets its first window, however much the ones before it spent.
         return max(room, 16) if self.chains.iteration == self.stage_began else room

@@ -117,7 +117,7 @@ class Mover:
             return self._tuning._replace(metric=metric.Diagonal(scale.astype(dtype)))
         correlation = (deviations / scale).T @ (deviations / scale) / count
         factor = scale[:, None] * np.linalg.cholesky(correlation + 1e-10 * np.eye(size))
-        return self._tuning._replace(metric=metric.Dense(factor.astype(dtype)))
+        return self._tuning._replace(metric=metric.Dense.of(factor.astype(dtype)))
 
     def _likelihood(self, position: Any, data: Data) -> Array:
         return scalar_function("log_likelihood", data.bind(self._log_likelihood))(position)

@@ -31,12 +31,17 @@ class Diagonal(NamedTuple):
 
 
 class Dense(NamedTuple):
-    """A = factor."""
+    """A = factor. Its transpose is kept too, as XLA would make it again at every step."""
 
     factor: Any
+    transposed: Any
+
+    @classmethod
+    def of(cls, factor: np.ndarray) -> "Dense":
+        return cls(factor, factor.T.copy())
 
     def push(self, step: Array) -> Array:
-        return _dot(step, self.factor.T)
+        return _dot(step, self.transposed)
 
     def pull(self, gradient: Array) -> Array:
         return _dot(gradient, self.factor)
@@ -74,7 +79,7 @@ Metric = Diagonal | Dense | LowRank
 def identity(size: int, dtype: Any) -> Metric:
     """The identity, in the form that warm-up fits at this size."""
     if size <= MAX_DENSE_SIZE:
-        return Dense(np.eye(size, dtype=dtype))
+        return Dense.of(np.eye(size, dtype=dtype))
     blocks = (MAX_BLOCKS, BLOCK_RANK)
     directions = np.zeros((*blocks, size), dtype)
     return LowRank(np.ones(size, dtype), directions, np.ones(blocks, dtype), np.int32(0))
@@ -101,7 +106,7 @@ def from_matrix(name: str, matrix: Any, size: int, dtype: Any, *, invert: bool =
         raise refusal from None
     if (abs(matrix - matrix.T) > 1e-5 * np.sqrt(np.outer(*[np.diag(matrix)] * 2))).any():
         raise refusal
-    return Dense((np.linalg.inv(factor).T if invert else factor).astype(dtype))
+    return Dense.of((np.linalg.inv(factor).T if invert else factor).astype(dtype))
 
 
 def _dot(left: Array, right: Array) -> Array:

@@ -61,7 +61,7 @@ def test_ten_thousand_dimensions_build_no_square_matrix():
 def test_a_constant_gradient_or_position_leaves_the_metric_finite():
     position = rng.normal(size=(50, 16, 3)) * [1, 5, 0]
     gradient = -position * [1, 0, 0] - [0, 1, 0]
-    scale = marginal_scale(fit_metric(metric.Dense(7 * np.eye(3)), position, gradient, 2))
+    scale = marginal_scale(fit_metric(metric.Dense.of(7 * np.eye(3)), position, gradient, 2))
     assert scale[0] == pytest.approx(1, rel=0.1)
     assert 5 < scale[1] < 11
     assert scale[2] == pytest.approx(7)

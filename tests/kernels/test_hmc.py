@@ -23,7 +23,7 @@ FACTOR = np.array([[1.0, 0.0], [0.4, 0.7]])
 def integrate(target, factor, position, momentum, step_size, num_steps):
     """The end of a trajectory, and its energy error."""
     density = Density(lambda x: target.of_pair(*x), Layout.of(position))
-    metric = Dense(factor)
+    metric = Dense.of(factor)
     first = Phase.at(kernels.hmc().start(density, position), momentum, metric)
     last = lax.fori_loop(0, num_steps, lambda _, x: leapfrog(density, x, step_size, metric), first)
     start, end = (x.kinetic_energy - x.state.logdensity for x in (first, last))
