@@ -19,7 +19,7 @@ MAX_DENSE_POINTS, MAX_LOW_RANK_POINTS = 4096, 192
 MIN_STRETCH = 1.35
 # Keeps a covariance of too few points invertible. It is relative to the mean variance.
 RIDGE = 1e-9
-# A point counts in full if its gradient and its offset are each up to this many times the median size.
+# A point counts in full until its gradient or its offset is this many times the median.
 OUTLYING = 4.0
 
 
