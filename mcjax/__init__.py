@@ -16,7 +16,7 @@ from mcjax.independent.integration import expectation, integrate
 from mcjax.independent.inversion import inverse_cdf_sample
 from mcjax.independent.mode_fit import fit_proposal
 from mcjax.independent.rejection import rejection_sample
-from mcjax.independent.tempering import smc
+from mcjax.independent.smc import smc
 from mcjax.interop.numpyro_model import from_numpyro
 from mcjax.result import Result, load
 

@@ -15,6 +15,7 @@ import jax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from mcjax.compiling.fingerprint import fingerprint
+from mcjax.compiling.tracing import trace
 
 MAX_CACHED_PROGRAMS = 32
 
@@ -49,9 +50,7 @@ class Program:
         self, function: Callable[..., Any], *examples: Any, in_pieces: bool = False
     ) -> None:
         self._in_pieces = in_pieces
-        # The lambda is new each time, which keeps JAX's own trace cache out of it.
-        trace = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)
-        self.trace, self.output_shapes = trace(*examples)
+        self.trace, self.output_shapes = trace(function, *examples)
         self._output_tree: Any = jax.tree.structure(self.output_shapes)
         self._executable: Any = None
         self._lock = threading.Lock()

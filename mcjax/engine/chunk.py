@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from mcjax.adaptation.record import Record
 from mcjax.compiling.data import Data
+from mcjax.compiling.tracing import staged
 from mcjax.engine.noise import NoiseSource
 from mcjax.engine.ticks import run_ticks, split_rows
 from mcjax.kernels.base import Info, Kernel, State, Tuning
@@ -62,8 +63,8 @@ class Chunk:
         # `vmap` gains less than it loses by waiting for them.
         retries = isinstance(tuning.extra, Schedule) and tuning.extra.max_halvings is not None
         over_chains = _in_turn if retries and not self._source.on_device else _in_step
-        # Under `jit` the shapes of a row come from the same trace as the loop's body.
-        step = jax.jit(partial(over_chains, transition), inline=True)
+        examples = self._source.read(noise, np.uint32(0)), state, tuning
+        step, (_, row) = staged(partial(over_chains, transition), *examples)
 
         def advance(index: Array, carry: tuple[State, Any]) -> tuple[State, Any]:
             state, row = step(self._source.read(noise, index), carry[0], tuning)
@@ -74,7 +75,6 @@ class Chunk:
                 row,
             )
 
-        row = step.eval_shape(self._source.read(noise, np.uint32(0)), state, tuning)[1]
         rows = jax.tree.map(lambda x: lax.full((self._source.capacity, *x.shape), 0, x.dtype), row)
         return lax.fori_loop(np.uint32(0), length, advance, (state, rows))
 

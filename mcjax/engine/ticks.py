@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mcjax.compiling.tracing import staged
 from mcjax.engine.noise import NoiseSource
 from mcjax.kernels.base import Info, State, Tuning
 from mcjax.kernels.noise import Noise
@@ -61,9 +62,6 @@ def run_ticks(
         tree, stack, (done, info) = tick(density, tree, stack, tuning.metric)
         return tree, stack, done, jnp.concatenate(as_row(tree.chosen.state, info))
 
-    # Under `jit` the shape of a row comes from the same trace as the loop's body.
-    step = jax.jit(jax.vmap(grow), inline=True)
-
     def advance(progress: _Progress) -> _Progress:
         tree, stack, done, row = step(progress.tree, progress.stack)
         # A chain that has all its draws goes on growing trees, which nobody records.
@@ -77,7 +75,7 @@ def run_ticks(
     draws = jnp.zeros(num_chains, np.uint32)
     tree = begin(state, draws)
     stack = jax.vmap(lambda state: empty_stack(state, kernel.max_depth))(state)
-    row = step.eval_shape(tree, stack)[-1]
+    step, (*_, row) = staged(jax.vmap(grow), tree, stack)
     first = _Progress(tree, stack, draws, jnp.zeros((capacity, *row.shape), row.dtype))
     rows = lax.while_loop(lambda x: (x.draws < length).any(), advance, first).rows
     last = rows[length - 1]

@@ -24,7 +24,7 @@ from mcjax.independent.accepting import (
 )
 from mcjax.independent.batches import Stream, wrap_key
 from mcjax.independent.box import as_interval
-from mcjax.independent.ladder import ladder
+from mcjax.independent.scales import at_every_scale
 from mcjax.kernels.envelope import Envelope, slack
 from mcjax.kernels.refinement import Search, first_knot, refine, with_slope
 from mcjax.kernels.stream import SEED_SIZE
@@ -113,7 +113,7 @@ def _fit_envelope(
         above = heights > jax.vmap(envelope.at)(probes) + slack(heights)
         return search, envelope, (above & (log_masses > envelope.log_mass - NEGLIGIBLE)).any()
 
-    rungs = ladder(*support, per_octave=4)[1:-1]
+    rungs = at_every_scale(*support, per_octave=4)[1:-1]
     probes = rungs[np.linspace(0, len(rungs) - 1, NUM_PROBES).round().astype(int)]
     seed = stream.generator().random(SEED_SIZE).astype(rungs.dtype)
     arguments = seed, probes, np.array(support, rungs.dtype), data

@@ -10,9 +10,9 @@ import numpy as np
 from mcjax.diagnosis import Diagnosis, Problem
 from mcjax.estimate import Estimate
 from mcjax.independent.batches import in_order, num_batches
+from mcjax.independent.estimator import Estimator, Terms
 from mcjax.independent.sums import Sums
 from mcjax.independent.tails import tail_size
-from mcjax.independent.tally import Tally, Terms
 from mcjax.independent.weights import require_some_weight
 from mcjax.progress import Progress
 
@@ -55,15 +55,15 @@ def average(
 ) -> Estimate:
     """Average `batch(0)`, `batch(1)`, ... `known_problems` replaces a check of the weights."""
     first = batch(0)
-    tally = Tally(first, plan.replicates, self_normalised)
+    estimator = Estimator(first, plan.replicates, self_normalised)
     keep = tail_size(plan.count * plan.replicates) + 1
     sums: Sums | None = None
 
     def summarise(index: int) -> Sums:
         stop = min(plan.size, plan.count - index * plan.size)
-        return tally.sums(batch(index) if index else first, 0, stop, keep, sums)
+        return estimator.sums(batch(index) if index else first, 0, stop, keep, sums)
 
-    history = _early_history(tally, first, plan)
+    history = _early_history(estimator, first, plan)
     with Progress(progress) as bar:
         for part in in_order(summarise, range(num_batches(plan.count, plan.size))):
             sums = part if sums is None else sums.merge(part, keep)
@@ -71,59 +71,63 @@ def average(
                 continue
             if not history or sums.length >= RUNNING_GROWTH * history[-1].length:
                 history.append(sums._replace(top=sums.top[:, :0].copy()))
-            needed = _needed_count(tally, sums, plan)
+            needed = _needed_count(estimator, sums, plan)
             bar.show("averaging", sums.length / min(needed, plan.count))
             if needed <= sums.length or (plan.replicates == 1 and needed > 2 * plan.count):
                 break
     assert sums is not None
     require_some_weight(sums)
     history = [entry for entry in history if entry.length < sums.length] + [sums]
-    inherited = tally.weight_problems(sums) if known_problems is None else known_problems
-    problems = inherited + tally.problems(sums) + _target_problems(tally, sums, plan)
-    return _estimate(tally, history, plan, Diagnosis(problems))
+    inherited = estimator.weight_problems(sums) if known_problems is None else known_problems
+    problems = inherited + estimator.problems(sums) + _target_problems(estimator, sums, plan)
+    return _estimate(estimator, history, plan, Diagnosis(problems))
 
 
-def _early_history(tally: Tally, first: Terms, plan: Plan) -> list[Sums]:
+def _early_history(estimator: Estimator, first: Terms, plan: Plan) -> list[Sums]:
     """Sums over ever more of the first batch."""
     limit = min(plan.size, plan.count)
     steps = range(math.ceil(math.log(limit, RUNNING_GROWTH)))
     counts = sorted({round(RUNNING_GROWTH**step) for step in steps})
-    counts = [n for n in counts if tally.num_controls + 2 <= n < limit and plan.is_balanced(n)]
+    counts = [n for n in counts if estimator.num_controls + 2 <= n < limit and plan.is_balanced(n)]
     history: list[Sums] = []
     for start, stop in pairwise([0, *counts]):
-        part = tally.sums(first, start, stop)
+        part = estimator.sums(first, start, stop)
         history.append(history[-1].merge(part, 0) if history else part)
     return history
 
 
-def _needed_count(tally: Tally, sums: Sums, plan: Plan) -> float:
+def _needed_count(estimator: Estimator, sums: Sums, plan: Plan) -> float:
     """The count at which to stop, if the error falls as one over its square root."""
-    if plan.target_stderr is None or tally.is_blind(sums).all():
+    if plan.target_stderr is None or estimator.is_blind(sums).all():
         return plan.count
-    shortfall = tally.estimate(sums)[1].max() / plan.target_stderr
+    shortfall = estimator.estimate(sums)[1].max() / plan.target_stderr
     return max(sums.length * min(shortfall, 1e100) ** 2, 1)
 
 
-def _target_problems(tally: Tally, sums: Sums, plan: Plan) -> tuple[Problem, ...]:
-    if plan.target_stderr is None or _needed_count(tally, sums, plan) <= sums.length:
+def _target_problems(estimator: Estimator, sums: Sums, plan: Plan) -> tuple[Problem, ...]:
+    if plan.target_stderr is None or _needed_count(estimator, sums, plan) <= sums.length:
         return ()
     cause = (
-        f"The standard error is {tally.estimate(sums)[1].max():.2g}, and max_samples would not "
+        f"The standard error is {estimator.estimate(sums)[1].max():.2g}, and max_samples would not "
         f"bring it to {plan.target_stderr:.2g}."
     )
     remedy = "Raise either of them, or reduce the variance with method='sobol' or a control."
     return (Problem("target_not_reached", "target_stderr", cause, remedy),)
 
 
-def _estimate(tally: Tally, history: list[Sums], plan: Plan, diagnosis: Diagnosis) -> Estimate:
-    values, stderrs = np.swapaxes([tally.estimate(sums) for sums in history], 0, 1)
+def _estimate(
+    estimator: Estimator, history: list[Sums], plan: Plan, diagnosis: Diagnosis
+) -> Estimate:
+    values, stderrs = np.swapaxes([estimator.estimate(sums) for sums in history], 0, 1)
     counts = np.array([sums.num_terms * plan.samples_per_term for sums in history])
-    degrees = np.array([sums.degrees_of_freedom - tally.num_controls for sums in history])
+    degrees = np.array([sums.degrees_of_freedom - estimator.num_controls for sums in history])
     return Estimate(
-        tally.unflatten(values[-1]),
-        tally.unflatten(stderrs[-1]),
+        estimator.unflatten(values[-1]),
+        estimator.unflatten(stderrs[-1]),
         diagnosis,
         int(degrees[-1]) if degrees[-1] < MANY_DEGREES else None,
         int(counts[-1]),
-        Estimate(tally.unflatten(values), tally.unflatten(stderrs), diagnosis, degrees, counts),
+        Estimate(
+            estimator.unflatten(values), estimator.unflatten(stderrs), diagnosis, degrees, counts
+        ),
     )

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from mcjax.errors import DensityError
-from mcjax.independent.ladder import ladder
+from mcjax.independent.scales import at_every_scale
 
 # How far a computed distribution function may stray from its limits, or fall, by rounding.
 SLACK = 1e-5
@@ -28,7 +28,7 @@ class Bracket(NamedTuple):
         cls, evaluate: Callable[[np.ndarray], np.ndarray], lower: float, upper: float
     ) -> "Bracket":
         """Check the CDF at every scale between the limits, which belong to the support."""
-        points = ladder(lower, upper, per_octave=8)
+        points = at_every_scale(lower, upper, per_octave=8)
         limits = np.finfo(points.dtype)
         points = np.append(points[0] - max(limits.eps * abs(points[0]), limits.tiny), points)
         values = evaluate(points).clip(0, 1)

@@ -18,7 +18,7 @@ from mcjax.estimate import Estimate
 from mcjax.independent import sobol
 from mcjax.independent.average import Plan, average
 from mcjax.independent.batches import MAX_BATCH_SIZE, Stream, batch_size_for, fit_program, wrap_key
-from mcjax.independent.tally import Terms
+from mcjax.independent.estimator import Terms
 
 # Enough scrambles for an honest interval, and few enough that each has many points.
 MIN_REPLICATES = 16

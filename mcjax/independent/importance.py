@@ -19,10 +19,10 @@ from mcjax.estimate import Estimate
 from mcjax.independent import batches
 from mcjax.independent.average import Plan, average
 from mcjax.independent.batches import Stream, fit_program, in_order
+from mcjax.independent.estimator import Terms
 from mcjax.independent.ratio import Ratio
 from mcjax.independent.sums import Sums
 from mcjax.independent.tails import Tail, tail_size
-from mcjax.independent.tally import Terms
 from mcjax.independent.weights import (
     effective_size,
     exponentiate,

@@ -19,7 +19,7 @@ from mcjax.estimate import Estimate
 from mcjax.independent.batches import Stream
 from mcjax.independent.box import Box
 from mcjax.independent.designs import Task, grid_average, plain_average, sobol_average
-from mcjax.independent.tally import Terms
+from mcjax.independent.estimator import Terms
 
 DEFAULT_MAX_SAMPLES = 2**30
 

@@ -168,7 +168,7 @@ def _from_logdensity(
         problems.append(Problem("tolerance_not_reached", "tolerance", cause, remedy))
     if cut is not None:
         cause = f"It turns NaN near {cut:.6g}, where it is not small, and was taken as -inf."
-        problems.append(Problem("nonfinite", "logdensity", cause, f"Pass limits. {NAN_REMEDY}"))
+        problems.append(Problem("nan", "logdensity", cause, f"Pass limits. {NAN_REMEDY}"))
     low, high = np.array(support, dtype)
     inside = np.nextafter(low, high), np.nextafter(high, low)
 

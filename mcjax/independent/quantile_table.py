@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from mcjax.errors import DensityError
-from mcjax.independent.ladder import ladder
+from mcjax.independent.scales import at_every_scale
 from mcjax.kernels.envelope import locate
 
 DEGREE = 4
@@ -49,7 +49,7 @@ def tabulate(
     evaluate: Callable[[np.ndarray], np.ndarray], lower: float, upper: float, tolerance: float
 ) -> tuple[Table, float, float | None]:
     """The table, its estimated largest error in probability, and a point where NaN cut it off."""
-    edges = ladder(lower, upper, per_octave=1)
+    edges = at_every_scale(lower, upper, per_octave=1)
     limits = np.finfo(edges.dtype)
     left, width = edges[:-1].astype(float), np.diff(edges.astype(float))
     logs = evaluate(left[:, None] + width[:, None] * NODES)

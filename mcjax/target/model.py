@@ -8,6 +8,7 @@ import jax
 
 from mcjax.compiling.cost import Cost, estimate_cost, unused_inputs
 from mcjax.compiling.data import Data
+from mcjax.compiling.tracing import trace
 from mcjax.compiling.user_code import require_point_function, scalar_function
 from mcjax.errors import ArgumentError, DensityError
 from mcjax.target.density import Density
@@ -39,7 +40,7 @@ class Model:
             return scalar_function("logdensity", data.bind(logdensity))(position)
 
         try:
-            jaxpr = jax.make_jaxpr(evaluate)(leaves, data).jaxpr
+            jaxpr = trace(evaluate, leaves, data)[0].jaxpr
         except DensityError:
             if not data.arrays:
                 raise

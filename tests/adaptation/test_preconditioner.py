@@ -73,3 +73,12 @@ def test_the_widest_direction_is_not_mistaken_for_noise_or_missed():
     assert widest_spread(identity, noise) < 1.35  # the sample's top eigenvalue would give 1.75
     slow = noise + rng.normal(size=(30, 12, 1)) * 10 / np.sqrt(200)
     assert widest_spread(identity, slow) > 7
+
+
+def test_a_few_points_far_out_in_a_tail_do_not_set_the_scale():
+    position = np.random.default_rng(0).normal(size=(50, 16, 3))
+    gradient = -position
+    position[:, 0], gradient[:, 0] = 1000 * position[:, 0], gradient[:, 0] / 1000
+    fitted = fit_metric(metric.identity(3, float), position, gradient, 2)
+    assert marginal_scale(fitted).max() < 1.5
+    assert widest_spread(fitted, position) < 2

@@ -36,7 +36,7 @@ def coverage(keys, wanted):
     for name in studies.KERNELS:
         for stopping in ("target_ess", "num_draws"):
             if wanted(label := f"{name}, {stopping}"):
-                covered = studies.coverage(name, stopping, range(keys or 200))
+                covered = studies.coverage(name, stopping, range(keys or 400))
                 share = covered.mean()
                 yield label, f"{share:.1%} of {len(covered):,}", 0.93 <= share <= 0.97
 

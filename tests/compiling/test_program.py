@@ -15,6 +15,7 @@ CENTRE = 0.0
 def compilations():
     """A list that grows whenever XLA compiles anything, for mcjax or for an eager operation."""
     seen = []
+    Program(lambda x: x, 1.0)(1.0)  # an option that XLA refuses counts too, the first time
 
     def listen(event, duration, **_):
         if event.endswith("backend_compile_duration"):
@@ -75,6 +76,30 @@ def test_a_captured_array_is_an_argument_and_not_a_constant(compilations):
     count = len(compilations)
     assert total(np.full(100_003, 99.0)) == pytest.approx(100_003)
     assert len(compilations) == count
+
+
+@pytest.mark.parametrize("kernel", [mcjax.kernels.hmc(), mcjax.kernels.nuts()], ids=["hmc", "nuts"])
+def test_the_arrays_that_a_density_captures_are_arguments_too(compilations, kernel):
+    def fit(y):
+        return mcjax.sample(lambda x: -jnp.sum((x - y) ** 2) / 2, 0.0, key=0, kernel=kernel)
+
+    fit(np.zeros(13))
+    count = len(compilations)
+    assert_chain_mean(fit(np.full(13, 4.0)).draws, 4)
+    assert len(compilations) == count
+
+
+@pytest.mark.filterwarnings("ignore::mcjax.DiagnosisWarning")
+def test_enabling_float64_leaves_no_rounded_data_behind(float32):
+    y = np.full(20, 1e6 + 0.02)  # which float32 rounds to 1e6, nine posterior sds away
+
+    def logdensity(mean):
+        return -jnp.sum((jnp.asarray(y) - mean) ** 2) / 2e-4
+
+    coarse = mcjax.sample(logdensity, 1e6, key=0, num_draws=20)
+    with jax.enable_x64(True):
+        assert_chain_mean(mcjax.sample(logdensity, 1e6, key=0).draws, y[0])
+    assert not coarse.diagnosis.ok
 
 
 def test_the_cache_is_bounded(compilations, monkeypatch):

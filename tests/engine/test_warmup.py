@@ -73,9 +73,11 @@ def test_high_dimension_with_a_stiff_direction():
     assert result.stats["n_steps"].mean() < 20
 
 
-def test_a_wall_does_not_shrink_the_step_for_good():
+@pytest.mark.filterwarnings("ignore:(?s).*NaN:mcjax.DiagnosisWarning")
+@pytest.mark.parametrize("outside", [-np.inf, np.nan])
+def test_a_wall_does_not_shrink_the_step_for_good(outside):
     def logdensity(x):  # whose gradient is constant, too
-        return jnp.where((x > 0).all(), -x.sum(), -jnp.inf)
+        return jnp.where((x > 0).all(), -x.sum(), outside)
 
     result = mcjax.sample(logdensity, np.ones(2), key=0)
     assert_chain_mean(result.draws, 1)

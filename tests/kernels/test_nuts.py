@@ -1,10 +1,6 @@
 """NUTS against a plain recursive tree, over step sizes, and as the engine's state machine."""
 
-import importlib.util
-import os
-import sys
 from dataclasses import dataclass
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +13,7 @@ from mcjax.kernels.noise import Noise
 from mcjax.kernels.stream import uniform_at
 from mcjax.target.density import Density
 from mcjax.target.layout import Layout
+from tests import references
 from tests.checks import assert_mean
 from tests.examples.chains import run_as_given
 
@@ -155,14 +152,8 @@ def test_most_gradients_are_useful_on_a_thousand_chains():
     ],
 )
 def test_reference_posteriors(name):
-    if not (folder := os.environ.get("MCJAX_POSTERIORS")):
-        pytest.skip("MCJAX_POSTERIORS is not set")
-    spec = importlib.util.spec_from_file_location("posteriors", Path(folder) / "posteriors.py")
-    posteriors = sys.modules["posteriors"] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(posteriors)
-    posterior = posteriors.load(name)
-    ess = {"item_response": 2000, "volatility": 2000}.get(name, 10_000)
-    limits = {"item_response": (0.15, 0.15), "volatility": (0.1, 0.3)}.get(name, (0.1, 0.1))
+    posterior = references.load(name)
+    ess = 2000 if name == "volatility" else references.target_ess(name)
     init = np.zeros(posterior.dim)
     result = sample(posterior.logdensity, init, key=0, kernel=kernels.nuts(), target_ess=ess)
-    assert np.less(posterior.errors(posterior.evaluate(result.draws)), limits).all()
+    assert references.is_right(posterior, result)

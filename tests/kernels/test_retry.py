@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 from mcjax import kernels
+from mcjax.engine import chunk
 from mcjax.kernels.hmc import Schedule
 from mcjax.kernels.metric import Diagonal
+from mcjax.kernels.noise import Noise
 from mcjax.kernels.retry import Attempts
 from tests.checks import assert_mean
 
@@ -56,3 +58,20 @@ def test_without_the_way_back_they_do_not(monkeypatch):
     moved, _ = jax.jit(jax.vmap(lambda *args: move(*args)))(*from_exact_draws(20_000))
     with pytest.raises(AssertionError):
         assert_is_funnel(moved)
+
+
+def test_chains_taken_in_turn_move_as_in_step_but_wait_for_no_other():
+    exact, rng = from_exact_draws(64)[1], np.random.default_rng(1)
+    state = jax.vmap(lambda x: KERNEL.start(funnel, x))(exact)
+    noise = Noise(rng.normal(size=(64, 3)), rng.uniform(size=(64, 1)), np.full(1, 0.5))
+    tuning = jax.tree.map(jnp.asarray, TUNING._replace(step_size=rng.uniform(1, 1.4, 64)))
+
+    def transition(noise, state, tuning):
+        return KERNEL.transition(noise, funnel, state, tuning)
+
+    (alone, own), (together, shared) = (
+        over_chains(transition, noise, state, tuning)
+        for over_chains in (chunk._in_turn, chunk._in_step)
+    )
+    np.testing.assert_allclose(alone.position, together.position, rtol=1e-6)
+    assert own["n_steps"].min() < own["n_steps"].max() == shared["n_steps"].min()

@@ -200,5 +200,5 @@ def _problems(evidences: np.ndarray, mover: Mover, ran_out: bool) -> tuple[Probl
         problems.append(Problem("stuck", "kernel", cause, remedy))
     if mover.saw_nonfinite:
         cause = "It was NaN or +inf at points that were proposed, and those were rejected."
-        problems.append(Problem("nonfinite", "log_likelihood", cause, NAN_REMEDY))
+        problems.append(Problem("nan", "log_likelihood", cause, NAN_REMEDY))
     return tuple(problems)

@@ -9,7 +9,7 @@ import numpy as np
 CLOSE_OCTAVES, LONG_STRIDE = (-20, 40), 8
 
 
-def ladder(lower: float, upper: float, per_octave: int) -> np.ndarray:
+def at_every_scale(lower: float, upper: float, per_octave: int) -> np.ndarray:
     """Sorted points of the default float type, with both ends, or their stand-ins if infinite.
 
     They reach only as far as can be squared without overflow.

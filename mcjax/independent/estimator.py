@@ -35,7 +35,7 @@ class Terms(NamedTuple):
     varied: Any = None
 
 
-class Tally:
+class Estimator:
     """Reads batches that are laid out like `first`, each of `replicates` runs of points.
 
     Values are summed about a typical one from `first`, so that no digits cancel.

@@ -1,0 +1,39 @@
+"""Trace a function as it is now, whatever JAX remembers of it."""
+
+import gc
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+_was_x64: bool | None = None
+
+
+def trace(function: Callable[..., Any], *examples: Any) -> tuple[Any, Any]:
+    """The closed jaxpr of `function`, and the shapes of its outputs.
+
+    JAX converts a captured NumPy array once, and reuses that for as long as anything holds it,
+    even after float64 is switched on. A run in float64 would then see the rounded data of one in
+    float32. So the jaxpr holds copies, and what is left of earlier traces is cleared at a switch.
+    """
+    global _was_x64
+    is_x64 = bool(jax.config.jax_enable_x64)
+    if _was_x64 not in (None, is_x64):
+        gc.collect()
+    _was_x64 = is_x64
+    # The lambda is new each time, which keeps JAX's own trace cache out of it.
+    closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+    copies = [np.array(x) if isinstance(x, np.ndarray) and x.ndim else x for x in closed.consts]
+    return ClosedJaxpr(closed.jaxpr, copies), shapes
+
+
+def staged(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], Any]:
+    """A stand-in for `function` that replays one trace of it, and the shapes of its outputs.
+
+    An inner `jax.jit` would do the same, but can bake captured arrays into the program.
+    """
+    closed, shapes = trace(function, *examples)
+    replay, tree = jaxpr_as_fun(closed), jax.tree.structure(shapes)
+    return lambda *args: jax.tree.unflatten(tree, replay(*jax.tree.leaves(args))), shapes
