@@ -18,9 +18,9 @@ from mcjax.kernels.noise import Noise, NoiseShape, draw_noise
 _SHARED, _TILES, _STARTS = range(3)
 
 
-def starts_generator(seed: tuple[int, ...]) -> np.random.Generator:
-    """The generator that disperses the starts."""
-    return np.random.Generator(_bits(seed, _STARTS))
+def starts_generator(seed: tuple[int, ...], *iteration: int) -> np.random.Generator:
+    """The generator that disperses the first starts, or new ones after `iteration` transitions."""
+    return np.random.Generator(_bits(seed, _STARTS, *iteration))
 
 
 @dataclass(frozen=True)

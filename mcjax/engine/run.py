@@ -119,7 +119,7 @@ class Run:
                 self.warmup = warmup
                 if warmup.done:
                     self.tuned, self.chains = Tuned.of(warmup, self.runner), warmup.chains
-                    self.notes += tuple(warmup.notes)
+                    self.notes += tuple(warmup.restarts.notes)
 
     def _sample(self, watch: Watch, progress: Progress) -> Diagnosis:
         goal = self.goal
@@ -213,6 +213,7 @@ class Run:
             last=self.chains.state,
             tracked=self.setup.recorder.is_tracking,
             evaluate=alone.start,
+            was_lucky=self.tuned.was_lucky,
         )
         with np.errstate(all="ignore"), closing(alone):
             verdict = judge(evidence, self.goal.target_ess)

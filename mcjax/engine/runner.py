@@ -63,7 +63,7 @@ class Runner:
         seed: tuple[int, ...],
         devices: Devices | None = None,
     ) -> None:
-        self.model, self.kernel, self.plan = model, kernel, plan
+        self.model, self.kernel, self.plan, self.seed = model, kernel, plan, seed
         self.devices = devices or Devices()
         self.hosts = self.devices.hosts
         self._data = self.devices.replicate(model.data) if self.devices.mesh else model.data

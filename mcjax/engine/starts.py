@@ -35,7 +35,7 @@ def dispersed_starts(runner: Runner, init: np.ndarray, rng: np.random.Generator)
     for factor in RADIUS_FACTORS:
         positions[bad] = init + factor * radius * rng.uniform(-1, 1, (bad.sum(), len(init)))
         state = runner.start(positions)
-        bad = ~_is_finite(state)
+        bad = ~is_finite(state)
         if not bad.any():
             break
     else:
@@ -50,14 +50,15 @@ def dispersed_starts(runner: Runner, init: np.ndarray, rng: np.random.Generator)
 def given_starts(runner: Runner, positions: np.ndarray) -> State:
     """The states at the user's own starts, which are never moved in silence."""
     state = runner.start(positions)
-    bad = np.flatnonzero(~_is_finite(state))
+    bad = np.flatnonzero(~is_finite(state))
     if len(bad):
         raise _no_finite_start(runner, positions[bad[0]], f"in starts for {chains_named(bad)}")
     _require_all_felt(runner, state)
     return state
 
 
-def _is_finite(state: State) -> np.ndarray:
+def is_finite(state: State) -> np.ndarray:
+    """Which chains have a finite log-density and gradient."""
     finite = np.isfinite(state.logdensity)
     return finite if state.gradient is None else finite & np.isfinite(state.gradient).all(1)
 
@@ -90,7 +91,9 @@ def _no_finite_start(runner: Runner, position: np.ndarray, where: str) -> Densit
         )
     suspects = names[~np.isfinite(gradient)]
     with np.printoptions(threshold=8):
-        shown = repr(jax.tree.map(lambda x: np.asarray(x)[()], model.layout.unflatten(position)))
+        shown = repr(
+            jax.tree.map(lambda x: x if x.ndim else x.item(), model.layout.unflatten(position))
+        )
     return DensityError(
         f"The value of logdensity is not finite {where}: it is {value} at {shown}. Check "
         f"{listed(suspects if len(suspects) else names)}: give init a value where the density is "

@@ -23,6 +23,7 @@ class Tuned(NamedTuple):
         coarsest_step: the step size at level 0, if the kernel has levels.
         steps: evaluations in a transition, on average.
         evaluations: in all.
+        was_lucky: whether hardly any of many starts reached the region that the chains are in.
     """
 
     chains: Chains
@@ -30,13 +31,15 @@ class Tuned(NamedTuple):
     coarsest_step: float | None
     steps: float
     evaluations: int
+    was_lucky: bool = False
 
     @classmethod
     def of(cls, warmup: Warmup, runner: Runner) -> "Tuned":
         tuning, chains = warmup.tuning(runner), warmup.chains
         has_levels = isinstance(warmup.tuner, TrajectoryTuner) and warmup.tuner.has_levels
         coarsest_step = float(tuning.step_size[0]) if has_levels else None
-        return cls(chains, tuning, coarsest_step, warmup.steps, warmup.total_evaluations)
+        was_lucky = warmup.restarts.was_lucky(warmup.pool)
+        return cls(chains, tuning, coarsest_step, warmup.steps, warmup.total_evaluations, was_lucky)
 
     def preview(self, runner: Runner, recorder: Recorder) -> np.ndarray:
         """Values `(n, k)` from the first transitions of a few chains, which are then forgotten."""

@@ -1,7 +1,7 @@
 """Warm-up: windows of short chunks, for as long as the target needs.
 
 search   Each chain finds the bulk of the mass with its own step size. Chains left in a
-         region of negligible mass restart from the others.
+         region of negligible mass restart.
 refine   One step size for all. Windows double until the chains mix and the metric holds.
 polish   The metric is frozen, and the rest of the tuning settles under it.
 fan out  Pilots are copied into superchains, which run until they forget where they began.
@@ -9,7 +9,7 @@ fan out  Pilots are copied into superchains, which run until they forget where t
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import jax
 import numpy as np
@@ -18,10 +18,10 @@ from mcjax.adaptation import health
 from mcjax.adaptation.record import Record
 from mcjax.adaptation.tuner import Tuner
 from mcjax.cores import serial_blas
+from mcjax.engine.restarts import Restarts
 from mcjax.engine.runner import Chains, Runner, take_tuning
 from mcjax.kernels.base import Tuning
 from mcjax.kernels.metric import MAX_DENSE_SIZE
-from mcjax.verdict.naming import chains_named
 
 STAGES = ("search", "refine", "polish", "fan out", "done")
 # Where each stage ends at the latest, as a share of a given `num_warmup`.
@@ -65,22 +65,20 @@ class Warmup:
     expected_draws: float
     pool: np.ndarray
     strikes: np.ndarray
+    restarts: Restarts
     stage: str = "search"
     hurried: bool = False
     length: int = 0
     stage_began: int = 0
     evaluations: float = 0.0
     total_evaluations: int = 0
-    restarted: list[int] = field(default_factory=list)
 
     @classmethod
     def begin(
         cls, chains: Chains, tuner: Tuner, num_warmup: int | None, expected_draws: float
     ) -> "Warmup":
-        count = len(chains)
-        return cls(
-            chains, tuner, num_warmup, expected_draws, np.ones(count, bool), np.zeros(count, int)
-        )
+        pool, strikes = np.ones(len(chains), bool), np.zeros(len(chains), int)
+        return cls(chains, tuner, num_warmup, expected_draws, pool, strikes, Restarts.of(chains))
 
     @property
     def done(self) -> bool:
@@ -90,13 +88,6 @@ class Warmup:
     def steps(self) -> float:
         """Evaluations in a transition, on average so far."""
         return max(self.evaluations / max(self.chains.iteration, 1), 1)
-
-    @property
-    def notes(self) -> list[str]:
-        if not self.restarted:
-            return []
-        chains = chains_named(sorted(set(self.restarted)))
-        return [f"Warm-up restarted {chains} from a region of negligible mass."]
 
     def tuning(self, runner: Runner) -> Tuning:
         """The present tuning of `self.chains`."""
@@ -119,6 +110,7 @@ class Warmup:
             stage = {"search": self._search, "refine": self._refine, "polish": self._polish}
             with serial_blas():
                 finished = stage[self.stage](window) or (is_last and self.stage == "refine")
+            self._restart(runner)
             if self.stage != "search":
                 is_long = self.expected_draws >= LONG_RUN and not runner.plan.wide
                 finished &= not self.tuner.review(is_long) and self.num_warmup is None
@@ -137,7 +129,6 @@ class Warmup:
         # While all chains climb, one leads by far, and its few points would make a poor metric.
         leading = shortfall <= np.quantile(shortfall, LEADING)
         change = self.tuner.refit(window, self.pool if arrived else leading)
-        self._restart(self.strikes >= 2)
         self.length = math.ceil(1.2 * self.length)
         return arrived and bool(self.pool.all()) and change < SEARCH_HOLDS
 
@@ -149,7 +140,6 @@ class Warmup:
         if self.tuner.wary:
             wanted = max(WARY_SHARE * self.expected_draws, MIN_WARY_DRAWS)
         change = self.tuner.refit(window, self.pool)
-        self._restart(self.strikes >= 2)
         seen = (self.chains.iteration - self.stage_began) * len(self.chains)
         if not mixing or change > REFINE_HOLDS:
             self.length *= 2
@@ -225,14 +215,18 @@ class Warmup:
         # Every stage gets its first window, however much the ones before it spent.
         return max(room, 16) if self.chains.iteration == self.stage_began else room
 
-    def _restart(self, lost: np.ndarray) -> None:
-        if lost.any():
-            source = np.arange(len(lost))
-            source[lost] = np.resize(np.flatnonzero(self.pool), lost.sum())
+    def _restart(self, runner: Runner) -> None:
+        if not (lost := self.strikes >= 2).any():
+            return
+        has_time = self.stage == "search" and self.num_warmup is None
+        if has_time and self.restarts.wants_starts(self.pool):
+            self.chains = self.restarts.start_anew(self.chains, lost, runner)
+            self.length = 0
+        else:
+            source = self.restarts.copy(lost, self.pool)
             self.chains = self.chains.take(source)
             self.tuner.copy_chains(source)
-            self.strikes[lost] = 0
-            self.restarted += np.flatnonzero(lost).tolist()
+        self.strikes[lost] = 0
 
     def _count(self, evaluations: int) -> None:
         self.total_evaluations += evaluations

@@ -28,6 +28,7 @@ class Evidence:
         last: their states now.
         tracked: whether the recorded scalars are a function's output, not the position.
         evaluate: the states at any flat positions `(n, size)`, for probing the density.
+        was_lucky: whether hardly any of many starts reached the region that the chains are in.
     """
 
     names: list[str]
@@ -42,6 +43,7 @@ class Evidence:
     last: State
     tracked: bool
     evaluate: Callable[[np.ndarray], State]
+    was_lucky: bool
 
     @property
     def num_chains(self) -> int:

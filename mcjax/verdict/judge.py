@@ -8,6 +8,8 @@ from mcjax.verdict.evidence import Evidence
 
 # With one of these no number of draws gives a good run, so one that is far off its goal ends.
 FATAL, FATAL_SHORTFALL = ("improper", "wrong_gradient", "precision", "nonfinite_draws"), 10
+# A wrong gradient shows as tiny steps, so it is looked for if a transition takes this many.
+SUSPECT_STEPS = 100
 
 
 class Verdict(NamedTuple):
@@ -28,6 +30,7 @@ def judge(evidence: Evidence, target_ess: float | None) -> Verdict:
         *composites.check_ladder(evidence),
         *motion.check_frozen(evidence),
         *motion.check_stuck(evidence),
+        *motion.check_local_modes(evidence),
         *trajectories.check_divergences(evidence),
         *mixing.check_agreement(evidence),
         *tails,
@@ -35,8 +38,11 @@ def judge(evidence: Evidence, target_ess: float | None) -> Verdict:
     ]
     if not any(finding.problem.kind in ("modes", "wandering", "not_mixed") for finding in findings):
         findings += mixing.check_logdensity(evidence)
-    if findings:
+    if findings or evidence.tally.evaluations > SUSPECT_STEPS * evidence.tally.transitions:
         findings[:0] = probes.check_gradient(evidence)
+    if findings:
+        if not any(finding.problem.kind == "improper" for finding in tails):
+            findings[:0] = probes.check_bounded(evidence)
         findings += trajectories.check_walls(evidence)
     problems = tuple(finding.problem for finding in findings)
     notes = () if problems else (*trajectories.notes(evidence), *composites.notes(evidence))

@@ -1,4 +1,4 @@
-"""Did every parameter and every chain move?"""
+"""Did every parameter and every chain move, and could they have found the mass?"""
 
 from collections.abc import Iterator
 
@@ -60,3 +60,16 @@ def check_stuck(evidence: Evidence) -> Iterator[Finding]:
             "If it recurs, the curvature is extreme there: reparameterise.",
         )
         yield Finding(problem, 2.0)
+
+
+def check_local_modes(evidence: Evidence) -> Iterator[Finding]:
+    if evidence.was_lucky:
+        problem = Problem(
+            "local_modes",
+            "the starts",
+            "nearly all led to local modes, and only one or two to the best of them, where the "
+            "draws are. A better mode that none reached is likely.",
+            "Use kernel=mcjax.kernels.tempered(mcjax.kernels.hmc()) or mcjax.smc, or pass starts= "
+            "near the best mode if you know where it is.",
+        )
+        yield Finding(problem)

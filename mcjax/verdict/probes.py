@@ -14,8 +14,14 @@ MAX_RAYS, MAX_DECADES = 6, 5
 # Where the mass beyond r falls like r**-power, a power of 0 is improper, and one of 2 or less
 # leaves no variance. A Cauchy's is 1.
 IMPROPER_POWER, HEAVY_POWER = 0.1, 2.05
+# A density has no top if it rises along a ray that doubles this many times, or until it overflows.
+DOUBLINGS = 55
 # A slope is wrong if it is off by this share at every difference step, at most of the points.
 WRONG_SLOPE, NUM_POINTS = 0.1, 4
+IMPROPER_REMEDY = (
+    "Give these parameters proper priors, or declare their bounds in constraints=. Check the sign "
+    "too: logdensity is the log of a density, not a loss or an energy."
+)
 
 
 def check_far_tails(evidence: Evidence) -> Iterator[Finding]:
@@ -55,7 +61,7 @@ def check_far_tails(evidence: Evidence) -> Iterator[Finding]:
                 "improper",
                 listed(names[_blamed(masks, improper)]),
                 "the density does not fall off far from the draws, so it is improper.",
-                "Give these parameters proper priors, or declare their bounds in constraints=.",
+                IMPROPER_REMEDY,
             )
         )
     elif (heavy := power < HEAVY_POWER).any():
@@ -63,6 +69,25 @@ def check_far_tails(evidence: Evidence) -> Iterator[Finding]:
         blamed = names[_blamed(masks, heavy) & free]
         if len(blamed) and not evidence.tracked:
             yield Finding(heavy_tails(blamed, 1 / power[heavy].min()))
+
+
+def check_bounded(evidence: Evidence) -> Iterator[Finding]:
+    """Chains that climb a density with no top end frozen, far out. Follow them further."""
+    layout, state = evidence.layout, evidence.last
+    best = int(np.argmax(state.logdensity))
+    factors = np.where(layout.discrete, 1, 2.0 ** np.arange(DOUBLINGS + 1)[:, None])
+    heights = evidence.evaluate((state.position[best] * factors).astype(layout.dtype)).logdensity
+    heights = heights[np.isfinite(heights).cumprod() > 0]
+    overflows = heights.max(initial=0) > np.finfo(layout.dtype).max ** 0.25
+    if (np.diff(heights) > 0).all() and (len(heights) > DOUBLINGS or overflows):
+        yield Finding(
+            Problem(
+                "improper",
+                layout.names()[int(np.argmax(abs(state.position[best]) * ~layout.discrete))],
+                "the log-density keeps rising without bound, so it is improper.",
+                IMPROPER_REMEDY,
+            )
+        )
 
 
 def check_gradient(evidence: Evidence) -> Iterator[Finding]:
@@ -94,7 +119,8 @@ def check_gradient(evidence: Evidence) -> Iterator[Finding]:
                 "wrong_gradient",
                 listed(np.array(layout.names())[axes[wrong]]),
                 "the gradient does not match how the log-density changes.",
-                "Check any custom_jvp, custom_vjp, stop_gradient or rounding in it, or use a "
+                "Check for an index out of range, which JAX clamps in silence (indices start at "
+                "0), and any custom_jvp, custom_vjp, stop_gradient or rounding; or use a "
                 "gradient-free kernel such as mcjax.kernels.slice_sampler().",
             )
         )

@@ -99,6 +99,17 @@ def stepped_cdf(x):
     return np.where(x < 0, below, 0.5 + weight * (below - 0.5)) / (0.5 + weight / 2)
 
 
+def frequency(times):
+    """The frequency of a sine wave, whose likelihood has many minor peaks around one narrow one."""
+
+    def logdensity(x, xp=jnp):
+        misfit = xp.sin(x[..., None] * times) - np.sin(1.3 * times)
+        return -(misfit**2).sum(-1) / 0.08 - x**2 / 50
+
+    cdf = by_quadrature(lambda x: logdensity(x, np), 1.28, 1.32)
+    return Hard(lambda x: logdensity(x[0]), np.zeros(1), cdf, ("local_modes", "modes"))
+
+
 NORMAL, ZEROS = scipy.stats.norm.cdf, np.zeros(2)
 TARGETS = {
     "centred funnel": Hard(funnel, np.zeros(10), scipy.stats.norm(0, 3).cdf, ("divergences",)),
@@ -107,6 +118,7 @@ TARGETS = {
     ),
     "separated modes": two_modes(0.2, (-4, 0.5), (4, 0.5)),
     "a narrow and a wide mode": two_modes(0.5, (-1.5, 0.2), (6, 1)),
+    "many local modes": frequency(np.linspace(0, 40, 160)),
     "unidentified ridge": Hard(
         lambda x: norm.logpdf(x[0] + x[1]), ZEROS, None, ("improper", "wandering")
     ),

@@ -39,6 +39,15 @@ def test_one_chain_on_an_island_beside_nans_is_restarted_and_recorded():
     assert_chain_mean(result.draws**2, 1)
 
 
+def test_new_starts_find_a_mode_that_the_first_ones_all_missed():
+    def logdensity(x):  # wells at the integers, and all but one of negligible mass
+        return 1e4 * jnp.cos(2 * np.pi * x) - 100 * jnp.abs(x - 2)
+
+    starts = np.resize([0.0, 4, 0, 4, 0, 4, 1, 4], 16)
+    result = mcjax.sample(logdensity, 0.0, key=0, starts=starts)
+    assert_chain_mean(result.draws, 2)
+
+
 def test_a_wide_low_mode_is_never_dropped():
     def logdensity(x):  # equal masses, whose peaks differ by e**69
         return jnp.logaddexp(norm.logpdf(x, 0, 0.01).sum(), norm.logpdf(x, 200, 10).sum())

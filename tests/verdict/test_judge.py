@@ -94,3 +94,22 @@ def test_the_expectation_of_a_function_with_no_variance_warns():
     result = mcjax.sample(normal, np.zeros(2), key=0, num_draws=1000)
     with pytest.warns(mcjax.DiagnosisWarning, match="heavy"):
         assert not result.expectation(lambda x: x[0] ** -2).diagnosis.ok
+
+
+def test_a_loss_in_place_of_a_logdensity_is_named(float32):
+    found = problems(lambda x: -normal(x), 0.0, num_draws=20)["improper"]
+    assert "keeps rising" in found.cause
+    assert "sign" in found.remedy
+
+
+def test_an_index_out_of_range_is_named():
+    found = problems(lambda x: normal(x) + normal(x[jnp.array([1, 2])] - 3))
+    assert "index out of range" in found["wrong_gradient"].remedy
+
+
+def test_a_mode_that_one_start_in_many_reached_is_not_trusted():
+    def wells(x):  # at the integers, each far deeper than the one before
+        return jnp.sum(1e4 * jnp.cos(2 * np.pi * x) - 50 * (x - 40) ** 2)
+
+    starts = np.arange(16.0)[:, None]
+    assert "local_modes" in problems(wells, [0.0], starts=starts, num_warmup=300, num_draws=200)

@@ -1,0 +1,82 @@
+"""Move chains that warm-up finds stuck in a region of negligible mass.
+
+They are copied from the others. But where most chains get stuck, the best of their regions may
+well not be the best there is, so they first try new starts.
+"""
+
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+
+from mcjax.engine.noise import starts_generator
+from mcjax.engine.runner import Chains, Runner
+from mcjax.engine.starts import is_finite
+from mcjax.verdict.naming import chains_named
+
+# With so many starts in all, a mode that draws one in twenty is missed once in 700 runs.
+ENOUGH_STARTS = 128
+# Each chain may try this many, which bounds the time that a few chains take.
+MAX_STARTS_PER_CHAIN = 8
+# If fewer starts than this reached a region, while so many failed to, others are as hard to find.
+TRUSTED_FINDS, TELLING_RESTARTS = 3, 12
+
+
+@dataclass
+class Restarts:
+    """What has been done about lost chains.
+
+    Attributes:
+        origins: the chains' first positions.
+        is_own: which chains came to where they are from a start, and not as a copy.
+        num_starts: how many have been tried.
+        moved: the chain of each restart.
+    """
+
+    origins: np.ndarray
+    is_own: np.ndarray
+    num_starts: int
+    moved: list[int] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, chains: Chains) -> "Restarts":
+        return cls(chains.state.position, np.ones(len(chains), bool), len(chains))
+
+    @property
+    def notes(self) -> list[str]:
+        if not self.moved:
+            return []
+        chains = chains_named(sorted(set(self.moved)))
+        return [f"Warm-up restarted {chains} from a region of negligible mass."]
+
+    def wants_starts(self, pool: np.ndarray) -> bool:
+        """Whether most starts have failed to reach the best region, and more may be tried."""
+        most = min(ENOUGH_STARTS, MAX_STARTS_PER_CHAIN * len(pool))
+        return 2 * self._finds(pool) < self.num_starts < most
+
+    def was_lucky(self, pool: np.ndarray) -> bool:
+        """Whether hardly any of many starts reached the best region."""
+        return self._finds(pool) < TRUSTED_FINDS and len(self.moved) >= TELLING_RESTARTS
+
+    def copy(self, lost: np.ndarray, pool: np.ndarray) -> np.ndarray:
+        """For each chain, the one that it should go on from."""
+        source = np.arange(len(lost))
+        source[lost] = np.resize(np.flatnonzero(pool), lost.sum())
+        self.is_own &= ~lost
+        self.moved += np.flatnonzero(lost).tolist()
+        return source
+
+    def start_anew(self, chains: Chains, lost: np.ndarray, runner: Runner) -> Chains:
+        """`chains`, with the `lost` ones at new starts in the box that the first ones span."""
+        origins, rng = self.origins, starts_generator(runner.seed, chains.iteration)
+        points = rng.uniform(origins.min(0), origins.max(0), origins.shape).astype(origins.dtype)
+        new = runner.start(np.where(runner.model.layout.discrete, origins, points))
+        taken = lost & is_finite(new)
+        self.is_own |= taken
+        self.num_starts += int(lost.sum())
+        self.moved += np.flatnonzero(taken).tolist()
+        both = jax.tree.map(lambda *pieces: np.concatenate(pieces), chains.state, new)
+        return Chains(both, chains.iteration).take(np.arange(len(lost)) + len(lost) * taken)
+
+    def _finds(self, pool: np.ndarray) -> int:
+        return int((self.is_own & pool).sum())
