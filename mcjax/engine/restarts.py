@@ -4,11 +4,13 @@ They are copied from the others. But where most chains get stuck, the best of th
 well not be the best there is, so they first try new starts.
 """
 
+from contextlib import closing
 from dataclasses import dataclass, field
 
 import jax
 import numpy as np
 
+from mcjax.engine.hosts import Hosts
 from mcjax.engine.noise import starts_generator
 from mcjax.engine.runner import Chains, Runner
 from mcjax.engine.starts import is_finite
@@ -70,7 +72,9 @@ class Restarts:
         """`chains`, with the `lost` ones at new starts in the box that the first ones span."""
         origins, rng = self.origins, starts_generator(runner.seed, chains.iteration)
         points = rng.uniform(origins.min(0), origins.max(0), origins.shape).astype(origins.dtype)
-        new = runner.start(np.where(runner.model.layout.discrete, origins, points))
+        # Hosts may round differently, and so differ on who is lost until the window has ended.
+        with closing(runner.fork(Hosts())) as alone:
+            new = alone.start(np.where(runner.model.layout.discrete, origins, points))
         taken = lost & is_finite(new)
         self.is_own |= taken
         self.num_starts += int(lost.sum())

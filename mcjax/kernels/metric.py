@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mcjax.distributions.multivariate import cholesky_factor
 from mcjax.errors import ArgumentError
 
 # Above this, a square matrix costs more to fit and to apply than it is likely to save.
@@ -100,12 +101,7 @@ def from_matrix(name: str, matrix: Any, size: int, dtype: Any, *, invert: bool =
         if (matrix <= 0).any():
             raise refusal
         return Diagonal(np.broadcast_to(matrix ** (-0.5 if invert else 0.5), size).astype(dtype))
-    try:
-        factor = np.linalg.cholesky(matrix)
-    except np.linalg.LinAlgError:
-        raise refusal from None
-    if (abs(matrix - matrix.T) > 1e-5 * np.sqrt(np.outer(*[np.diag(matrix)] * 2))).any():
-        raise refusal
+    factor = cholesky_factor(name, matrix)
     return Dense.of((np.linalg.inv(factor).T if invert else factor).astype(dtype))
 
 

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import tokenize
 import uuid
 import zipfile
 import zlib
@@ -27,6 +28,8 @@ Arrays = Mapping[str, np.ndarray]
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
+    tokenize.TokenError,
+    SyntaxError,
     EOFError,
     LookupError,
     ValueError,
@@ -73,7 +76,9 @@ def write(path: Path, header: Header, arrays: Arrays) -> None:
 
 def pack(file: IO[bytes], header: Header, arrays: Arrays) -> None:
     with zipfile.ZipFile(file, "w") as members:
-        members.writestr(HEADER, json.dumps({"format": FORMAT, "version": VERSION} | header))
+        # A zip's own directory has no checksum, so the header lists the arrays again.
+        preamble = {"format": FORMAT, "version": VERSION, "arrays": list(arrays)}
+        members.writestr(HEADER, json.dumps(preamble | header))
         for name, array in arrays.items():
             with members.open(f"{name}.npy", "w", force_zip64=True) as member:
                 descr = npy.dtype_to_descr(array.dtype)
@@ -138,6 +143,8 @@ def reading(path: Path, remedy: str = "Restore it from a copy.") -> Iterator[Arc
                     f"{path} is in format version {version}, and this mcjax reads up to version "
                     f"{VERSION}. Upgrade mcjax to open it."
                 )
+            if missing := set(archive.header.get("arrays", ())).difference(archive):
+                raise ValueError(f"{min(missing)} is missing")
             yield archive
     except McjaxError:
         raise

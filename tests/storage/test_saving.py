@@ -174,6 +174,13 @@ def test_an_array_of_objects_is_never_unpickled(path, tmp_path, monkeypatch):
         mcjax.load(path)
 
 
+def test_a_statistic_whose_name_is_damaged_is_missed(path):
+    before, name, after = path.read_bytes().rpartition(b"stats/lp.npy")
+    path.write_bytes(before + name.upper() + after)
+    with pytest.raises(mcjax.StorageError, match="stats/lp is missing"):
+        mcjax.load(path)
+
+
 def test_a_changed_byte_is_noticed_or_harmless(result, path):
     whole, noticed = path.read_bytes(), 0
     for index in np.random.default_rng(0).integers(len(whole), size=150):
