@@ -59,10 +59,7 @@ class Chunk:
             state, info = self._kernel.transition(noise, density, state, tuning)
             return state, self._row(state, info)
 
-        # Retries make some transitions a thousand times longer than the rest, and on a CPU a
-        # `vmap` gains less than it loses by waiting for them.
-        retries = isinstance(tuning.extra, Schedule) and tuning.extra.max_halvings is not None
-        over_chains = _in_turn if retries and not self._source.on_device else _in_step
+        over_chains = _in_turn if self.takes_turns(tuning) else _in_step
         examples = self._source.read(noise, np.uint32(0)), state, tuning
         step, (_, row) = staged(partial(over_chains, transition), *examples)
 
@@ -77,6 +74,15 @@ class Chunk:
 
         rows = jax.tree.map(lambda x: lax.full((self._source.capacity, *x.shape), 0, x.dtype), row)
         return lax.fori_loop(np.uint32(0), length, advance, (state, rows))
+
+    def takes_turns(self, tuning: Tuning) -> bool:
+        """Whether the chains move one after another.
+
+        Retries make some transitions a thousand times longer than the rest, and on a CPU a `vmap`
+        gains less than it loses by waiting for them.
+        """
+        retries = isinstance(tuning.extra, Schedule) and tuning.extra.max_halvings is not None
+        return retries and not self._source.on_device
 
     def record(self, rows: Any, length: int, num_chains: int) -> Record:
         """The first `length` rows of the first `num_chains` chains, on the host."""

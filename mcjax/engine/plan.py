@@ -16,8 +16,11 @@ from mcjax.target.model import Model
 # A tile's few largest arrays should fit in a core's own cache together.
 TILE_BYTES = 2**17
 MIN_TILE, MAX_TILE = 4, 128
-# A chunk's positions: few enough to stay in cache on a CPU, and to leave a device in one go.
-CPU_CHUNK_BYTES, ACCELERATOR_CHUNK_BYTES = 2**19, 2**26
+# Narrow tiles mean a short run, in which compiling and warm-up are most of the time.
+NARROW_TILE = 8
+# A chunk's positions: enough to hide the cost of a call, and few enough to leave a device in one
+# go. Warm-up pays for the whole of a chunk that it hardly fills, so a short run's are smaller.
+NARROW_CHUNK_BYTES, CPU_CHUNK_BYTES, ACCELERATOR_CHUNK_BYTES = 2**19, 2**21, 2**26
 MAX_CHUNK_DRAWS = 256
 # More chains find more modes, but each must pay for its own warm-up.
 MIN_CHAINS, MIN_COSTLY_CHAINS, COSTLY_WORK = 16, 8, 200_000
@@ -76,7 +79,8 @@ def make_plan(
         num_chains = settings.num_chains or _default_chains(model, goal, widest, num_tiles)
         num_tiles = max(math.ceil(num_chains / widest), min(num_tiles, num_chains // 2), 1)
         tile = math.ceil(num_chains / (num_tiles + -num_tiles % num_devices))
-    chunk_bytes = ACCELERATOR_CHUNK_BYTES if wide else CPU_CHUNK_BYTES
+    chunk_bytes = NARROW_CHUNK_BYTES if tile <= NARROW_TILE else CPU_CHUNK_BYTES
+    chunk_bytes = ACCELERATOR_CHUNK_BYTES if wide else chunk_bytes
     capacity = _power_of_two(chunk_bytes / (tile * size * itemsize), 4, MAX_CHUNK_DRAWS)
     num_pilots = _num_pilots(num_chains, goal) if fan_out else num_chains
     return Plan(num_chains, num_pilots, tile, capacity, wide)

@@ -19,7 +19,7 @@ from mcjax.engine.chunk import Chunk, map_tuning
 from mcjax.engine.devices import Devices
 from mcjax.engine.hosts import Hosts
 from mcjax.engine.noise import NoiseSource
-from mcjax.engine.plan import Plan, step_work
+from mcjax.engine.plan import NARROW_TILE, Plan, step_work
 from mcjax.errors import McjaxError
 from mcjax.kernels.base import Kernel, State, Tuning
 from mcjax.target.model import Model
@@ -29,7 +29,6 @@ T = TypeVar("T")
 Gang = dict[int, slice]
 # Smaller arrays cost less to pass from NumPy at each call than to place beforehand.
 PLACED_BYTES = 2**16
-NARROW_TILE = 8
 # Less work than this, about a millisecond's, is done sooner than threads are woken for it.
 THREADED_WORK = 2e6
 
@@ -187,9 +186,9 @@ class Runner:
         try:
             with explained("kernel"):
                 examples = self._data, *args
-                # Narrow tiles mean a short run, in which compiling is most of the time.
                 in_pieces = self.plan.tile <= NARROW_TILE and not self.model.cost.has_loop
                 in_pieces &= self.kernel.uses_gradient
+                in_pieces &= not (function is self._chunk and self._chunk.takes_turns(args[1]))
                 spread = self.devices.spread(function, examples)
                 return Program(spread, *examples, in_pieces=in_pieces)
         except (ValueError, TypeError, NotImplementedError) as error:

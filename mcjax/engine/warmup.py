@@ -20,6 +20,7 @@ from mcjax.adaptation.tuner import Tuner
 from mcjax.cores import serial_blas
 from mcjax.engine.restarts import Restarts
 from mcjax.engine.runner import Chains, Runner, take_tuning
+from mcjax.engine.stretch import stretch_length
 from mcjax.kernels.base import Tuning
 from mcjax.kernels.metric import MAX_DENSE_SIZE
 
@@ -160,9 +161,13 @@ class Warmup:
         if room <= 0 or (self.num_warmup is None and runner.plan.num_superchains is None):
             return True
         spent = self.chains.iteration - self.stage_began
-        tuning = self.tuning(runner)
-        for _ in range(min(room, max(2, spent // 2)) // 2 or 1):
-            count = min(2, room)
+        tuning, most = (
+            self.tuning(runner),
+            runner.hosts.follow(stretch_length(runner, self.steps, 1)),
+        )
+        length = min(room, max(2, spent // 2))
+        for done in range(0, length, most):
+            count = min(most, length - done)
             self.chains, tiles = runner.stream(
                 self.chains, tuning, count, lambda _, __, record: record.evaluations
             )
