@@ -6,6 +6,7 @@ from mcjax import memory
 from mcjax.adaptation import tuner_for
 from mcjax.engine.noise import starts_generator
 from mcjax.engine.plan import Plan, make_plan
+from mcjax.engine.restarts import Restarts
 from mcjax.engine.run import Run
 from mcjax.engine.runner import Chains, Runner
 from mcjax.engine.settings import Goal
@@ -40,7 +41,8 @@ def begin(setup: Setup, goal: Goal, folder: Path | None = None, plan: Plan | Non
     expected = DRAWS_PER_ESS * (goal.target_ess or 0)
     expected += (goal.num_draws or 0) * setup.settings.thin * plan.num_chains
     tuner = tuner_for(setup.kernel, setup.model.layout, state)
-    warmup = Warmup.begin(Chains(state, 0), tuner, setup.settings.num_warmup, expected)
+    restarts = Restarts.of(state.position, setup.init if setup.starts is None else None)
+    warmup = Warmup.begin(Chains(state, 0), tuner, setup.settings.num_warmup, expected, restarts)
     return Run(setup, runner, store, goal, state.position[:NUM_PROBES].copy(), warmup)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from mcjax.engine.hosts import Hosts
 from mcjax.engine.noise import starts_generator
 from mcjax.engine.runner import Chains, Runner
-from mcjax.engine.starts import is_finite
+from mcjax.engine.starts import RADIUS, is_finite
 from mcjax.verdict.naming import chains_named
 
 # With so many starts in all, a mode that draws one in twenty is missed once in 700 runs.
@@ -29,20 +29,23 @@ class Restarts:
     """What has been done about lost chains.
 
     Attributes:
-        origins: the chains' first positions.
+        box: the lower and the upper corner of the region that new starts come from.
         is_own: which chains came to where they are from a start, and not as a copy.
         num_starts: how many have been tried.
         moved: the chain of each restart.
     """
 
-    origins: np.ndarray
+    box: np.ndarray
     is_own: np.ndarray
     num_starts: int
     moved: list[int] = field(default_factory=list)
 
     @classmethod
-    def of(cls, chains: Chains) -> "Restarts":
-        return cls(chains.state.position, np.ones(len(chains), bool), len(chains))
+    def of(cls, positions: np.ndarray, init: np.ndarray | None) -> "Restarts":
+        """For chains at `positions`, which were dispersed around `init` or else given."""
+        reached = positions if init is None else np.stack([init - RADIUS, init + RADIUS])
+        box = np.stack([reached.min(0), reached.max(0)])
+        return cls(box, np.ones(len(positions), bool), len(positions))
 
     @property
     def notes(self) -> list[str]:
@@ -69,12 +72,12 @@ class Restarts:
         return source
 
     def start_anew(self, chains: Chains, lost: np.ndarray, runner: Runner) -> Chains:
-        """`chains`, with the `lost` ones at new starts in the box that the first ones span."""
-        origins, rng = self.origins, starts_generator(runner.seed, chains.iteration)
-        points = rng.uniform(origins.min(0), origins.max(0), origins.shape).astype(origins.dtype)
+        """`chains`, with the `lost` ones at new starts. Their integers stay as they are."""
+        old, rng = chains.state.position, starts_generator(runner.seed, chains.iteration)
+        points = rng.uniform(self.box[0], self.box[1], old.shape).astype(old.dtype)
         # Hosts may round differently, and so differ on who is lost until the window has ended.
         with closing(runner.fork(Hosts())) as alone:
-            new = alone.start(np.where(runner.model.layout.discrete, origins, points))
+            new = alone.start(np.where(runner.model.layout.discrete, old, points))
         taken = lost & is_finite(new)
         self.is_own |= taken
         self.num_starts += int(lost.sum())

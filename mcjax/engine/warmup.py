@@ -76,10 +76,15 @@ class Warmup:
 
     @classmethod
     def begin(
-        cls, chains: Chains, tuner: Tuner, num_warmup: int | None, expected_draws: float
+        cls,
+        chains: Chains,
+        tuner: Tuner,
+        num_warmup: int | None,
+        expected_draws: float,
+        restarts: Restarts,
     ) -> "Warmup":
         pool, strikes = np.ones(len(chains), bool), np.zeros(len(chains), int)
-        return cls(chains, tuner, num_warmup, expected_draws, pool, strikes, Restarts.of(chains))
+        return cls(chains, tuner, num_warmup, expected_draws, pool, strikes, restarts)
 
     @property
     def done(self) -> bool:
