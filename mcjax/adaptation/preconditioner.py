@@ -31,7 +31,7 @@ def fit_metric(current: Metric, position: Any, gradient: Any, slack: float) -> M
     """
     weight: Any = 1.0
     if gradient is not None:
-        offset = whiten(current, position - np.median(position[-1], axis=0))
+        offset = _offsets(current, position)
         weight = np.minimum(_weights(pull(current, gradient)), _weights(offset))
     x = _centred(position, weight)
     g = None if gradient is None else _centred(gradient, weight)
@@ -85,7 +85,7 @@ def widest_spread(metric: Metric, position: Any) -> float:
     The axis is found on some chains and measured on the others, as the largest eigenvalue of
     a sample covariance is mostly noise in high dimension.
     """
-    offset = whiten(metric, position - np.median(position[-1], axis=0))
+    offset = _offsets(metric, position)
     finding, measuring = _split(_centred(offset, _weights(offset)), MAX_DENSE_POINTS // 2)
     axis = finding[np.argmax((finding**2).sum(1))]
     for _ in range(12):
@@ -184,6 +184,11 @@ def _split(values: np.ndarray, limit: int) -> tuple[np.ndarray, np.ndarray]:
 def _at_most(points: np.ndarray, limit: int) -> np.ndarray:
     count = len(points)
     return points if count <= limit else points[np.arange(limit) * count // limit]
+
+
+def _offsets(metric: Metric, position: Any) -> np.ndarray:
+    """Whitened positions, about a centre that no outlying chain can move."""
+    return whiten(metric, position - np.median(position[-1], axis=0))
 
 
 def _weights(vectors: np.ndarray) -> np.ndarray:

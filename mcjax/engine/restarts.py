@@ -7,12 +7,11 @@ well not be the best there is, so they first try new starts.
 from contextlib import closing
 from dataclasses import dataclass, field
 
-import jax
 import numpy as np
 
 from mcjax.engine.hosts import Hosts
 from mcjax.engine.noise import starts_generator
-from mcjax.engine.runner import Chains, Runner
+from mcjax.engine.runner import Chains, Runner, join_states
 from mcjax.engine.starts import RADIUS, is_finite
 from mcjax.verdict.naming import chains_named
 
@@ -82,8 +81,8 @@ class Restarts:
         self.is_own |= taken
         self.num_starts += int(lost.sum())
         self.moved += np.flatnonzero(taken).tolist()
-        both = jax.tree.map(lambda *pieces: np.concatenate(pieces), chains.state, new)
-        return Chains(both, chains.iteration).take(np.arange(len(lost)) + len(lost) * taken)
+        both = Chains(join_states([chains.state, new]), chains.iteration)
+        return both.take(np.arange(len(lost)) + len(lost) * taken)
 
     def _finds(self, pool: np.ndarray) -> int:
         return int((self.is_own & pool).sum())

@@ -103,7 +103,7 @@ class Runner:
         def start_gang(gang: Gang) -> list[State]:
             return self._parted(self._call(self._start, self._joined(positions, gang)), gang)
 
-        return _concatenate(self._map_tiles(start_gang, count))
+        return join_states(self._map_tiles(start_gang, count))
 
     def advance(
         self, chains: Chains, tuning: Tuning, count: int, steps: float = math.inf
@@ -156,14 +156,14 @@ class Runner:
                 *states,
                 chains.take(slice(own.stop, None))[0],
             )
-        return Chains(_concatenate(states), chains.iteration + count), list(results)
+        return Chains(join_states(states), chains.iteration + count), list(results)
 
     def pooled(self, chains: Chains) -> Chains:
         """`chains`, with those of the other hosts brought up to date."""
         if self.hosts.count == 1:
             return chains
         own = chains.take(self.shares[self.hosts.index]).state
-        return Chains(_concatenate(self.hosts.gather(own)), chains.iteration)
+        return Chains(join_states(self.hosts.gather(own)), chains.iteration)
 
     def fork(self, hosts: Hosts | None = None) -> "Runner":
         """A runner of the same programs with threads of its own, and maybe with other hosts."""
@@ -259,5 +259,5 @@ def _corner(height: int, width: int) -> Callable[[Any, Any], Any]:
     return lambda _, rows: jax.tree.map(lambda x: x[:height, :width], rows)
 
 
-def _concatenate(states: Any) -> State:
+def join_states(states: Any) -> State:
     return jax.tree.map(lambda *pieces: np.concatenate(pieces), *states)

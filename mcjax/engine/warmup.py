@@ -166,10 +166,8 @@ class Warmup:
         if room <= 0 or (self.num_warmup is None and runner.plan.num_superchains is None):
             return True
         spent = self.chains.iteration - self.stage_began
-        tuning, most = (
-            self.tuning(runner),
-            runner.hosts.follow(stretch_length(runner, self.steps, 1)),
-        )
+        tuning = self.tuning(runner)
+        most = runner.hosts.follow(stretch_length(runner, self.steps, 1))
         length = min(room, max(2, spent // 2))
         for done in range(0, length, most):
             count = min(most, length - done)
