@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,6 +46,20 @@ class Plan:
         return self.replicates == 1 or count.bit_count() == 1
 
 
+class _Entry(NamedTuple):
+    """The flat estimate after `length` terms of each replicate."""
+
+    length: int
+    degrees_of_freedom: int
+    value: np.ndarray
+    stderr: np.ndarray
+
+    @classmethod
+    def of(cls, estimator: Estimator, sums: Sums) -> "_Entry":
+        degrees = sums.degrees_of_freedom - estimator.num_controls
+        return cls(sums.length, degrees, *estimator.estimate(sums))
+
+
 def average(
     batch: Callable[[int], Terms],
     plan: Plan,
@@ -63,37 +78,37 @@ def average(
         stop = min(plan.size, plan.count - index * plan.size)
         return estimator.sums(batch(index) if index else first, 0, stop, keep, sums)
 
-    history = _early_history(estimator, first, plan)
+    history: list[_Entry] = []
     with Progress(progress) as bar:
-        for part in in_order(summarise, range(num_batches(plan.count, plan.size))):
+        for part in in_order(summarise, range(num_batches(plan.count, plan.size)), compiled=True):
+            if sums is None:
+                history += _early_history(estimator, first, plan)
             sums = part if sums is None else sums.merge(part, keep)
             if not plan.is_balanced(sums.length):
                 continue
             if not history or sums.length >= RUNNING_GROWTH * history[-1].length:
-                history.append(sums._replace(top=sums.top[:, :0].copy()))
+                history.append(_Entry.of(estimator, sums))
             needed = _needed_count(estimator, sums, plan)
             bar.show("averaging", sums.length / min(needed, plan.count))
             if needed <= sums.length or (plan.replicates == 1 and needed > 2 * plan.count):
                 break
     assert sums is not None
     require_some_weight(sums)
-    history = [entry for entry in history if entry.length < sums.length] + [sums]
+    history = [entry for entry in history if entry.length < sums.length]
+    history.append(_Entry.of(estimator, sums))
     inherited = estimator.weight_problems(sums) if known_problems is None else known_problems
     problems = inherited + estimator.problems(sums) + _target_problems(estimator, sums, plan)
     return _estimate(estimator, history, plan, Diagnosis(problems))
 
 
-def _early_history(estimator: Estimator, first: Terms, plan: Plan) -> list[Sums]:
-    """Sums over ever more of the first batch."""
+def _early_history(estimator: Estimator, first: Terms, plan: Plan) -> list[_Entry]:
+    """Estimates from ever more of the first batch."""
     limit = min(plan.size, plan.count)
     steps = range(math.ceil(math.log(limit, RUNNING_GROWTH)))
     counts = sorted({round(RUNNING_GROWTH**step) for step in steps})
     counts = [n for n in counts if estimator.num_controls + 2 <= n < limit and plan.is_balanced(n)]
-    history: list[Sums] = []
-    for start, stop in pairwise([0, *counts]):
-        part = estimator.sums(first, start, stop)
-        history.append(history[-1].merge(part, 0) if history else part)
-    return history
+    parts = (estimator.sums(first, start, stop) for start, stop in pairwise([0, *counts]))
+    return [_Entry.of(estimator, sums) for sums in accumulate(parts, lambda a, b: a.merge(b, 0))]
 
 
 def _needed_count(estimator: Estimator, sums: Sums, plan: Plan) -> float:
@@ -116,11 +131,10 @@ def _target_problems(estimator: Estimator, sums: Sums, plan: Plan) -> tuple[Prob
 
 
 def _estimate(
-    estimator: Estimator, history: list[Sums], plan: Plan, diagnosis: Diagnosis
+    estimator: Estimator, history: list[_Entry], plan: Plan, diagnosis: Diagnosis
 ) -> Estimate:
-    values, stderrs = np.swapaxes([estimator.estimate(sums) for sums in history], 0, 1)
-    counts = np.array([sums.num_terms * plan.samples_per_term for sums in history])
-    degrees = np.array([sums.degrees_of_freedom - estimator.num_controls for sums in history])
+    lengths, degrees, values, stderrs = map(np.array, zip(*history, strict=True))
+    counts = lengths * plan.replicates * plan.samples_per_term
     return Estimate(
         estimator.unflatten(values[-1]),
         estimator.unflatten(stderrs[-1]),

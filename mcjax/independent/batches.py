@@ -20,7 +20,7 @@ from mcjax.cores import num_cores
 T = TypeVar("T")
 
 # Points in a batch: enough that launching it costs little beside computing it.
-MAX_BATCH_SIZE = 2**18
+MAX_BATCH_SIZE = 2**19
 # A batch shrinks until no array inside it is larger than this, or it reaches the minimum.
 MAX_ELEMENTS, MIN_BATCH_SIZE = 2**21, 16
 MAX_THREADS = 16

@@ -8,11 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from mcjax.arguments import as_count
-from mcjax.compiling.cost import estimate_cost
-from mcjax.compiling.data import Data
 from mcjax.compiling.user_code import real_function, require_point_function
 from mcjax.diagnosis import Diagnosis, warn_unless_ok
 from mcjax.estimate import Estimate
@@ -21,83 +18,15 @@ from mcjax.independent.average import Plan, average
 from mcjax.independent.batches import Stream, fit_program, in_order
 from mcjax.independent.estimator import Terms
 from mcjax.independent.ratio import Ratio
-from mcjax.independent.sums import Sums
-from mcjax.independent.tails import Tail, tail_size
+from mcjax.independent.replay import Replay
+from mcjax.independent.tails import Tail
 from mcjax.independent.weights import (
     effective_size,
     exponentiate,
     invert_table,
-    require_some_weight,
     resampling_points,
     weight_problems,
 )
-from mcjax.progress import Progress
-
-# Batches are kept up to this many bytes. The rest are made again from their keys when needed.
-KEPT_BYTES = 2**28
-# So are those that take fewer additions than this for each byte: fresh memory is slower.
-WORK_PER_BYTE = 20
-
-
-class Replay:
-    """Batches of draws and log weights, which are the same whenever they are asked for."""
-
-    def __init__(self, ratio: Ratio, stream: Stream, count: int) -> None:
-        def weighted(size: int, words: Array, data: Data) -> tuple[Any, Array]:
-            return ratio.propose(size, words, data)[:2]
-
-        self.count, self._stream, self._data = count, stream, ratio.data
-        size = batches.batch_size_for(count)
-        self._program, self.size = fit_program(weighted, size, stream.words(0), self._data)
-        self.indices = range(batches.num_batches(count, self.size))
-        jaxpr = self._program.trace.jaxpr
-        work = estimate_cost(jaxpr, [True] * len(jaxpr.invars)).work
-        batch_bytes = self.size * batches.bytes_per_point(self._program.output_shapes)
-        self._room = KEPT_BYTES // batch_bytes if work > WORK_PER_BYTE * batch_bytes else 0
-        self._kept: dict[int, tuple[Any, Array]] = {}
-        self._smoothing: tuple[np.ndarray, np.ndarray] | None = None
-
-    def padded(self, index: int) -> tuple[Any, Any]:
-        """A whole batch, though the run may end within it."""
-        batch = self._kept.get(index) or self._program(self._stream.words(index), self._data)
-        if index < max(self._room, 1):
-            self._kept[index] = batch
-        if self._smoothing is None:
-            return batch
-        log_weights = np.array(batch[1], float)
-        in_tail = log_weights >= self._smoothing[0][0]
-        log_weights[in_tail] = np.interp(log_weights[in_tail], *self._smoothing)
-        return batch[0], log_weights
-
-    def on_host(self, index: int) -> tuple[Any, np.ndarray]:
-        return batches.to_host(self.padded(index), self.count - index * self.size)
-
-    def smooth(self, tail: Tail, log_scale: float) -> None:
-        """From now on, give the weights in `tail` as the fitted law would have them."""
-        if len(tail.values) and math.isfinite(tail.k):
-            raw = np.log(np.append(tail.values[0] * (1 - 1e-12), tail.values))
-            new = np.log(tail.smoothed())
-            self._smoothing = raw + log_scale, np.append(new[0], new) + log_scale
-
-    def weigh(self, progress: bool | None) -> tuple[Sums, np.ndarray]:
-        """The sums of all the weights, and the total of each batch on the same scale."""
-        keep = tail_size(self.count) + 1
-        sums: Sums | None = None
-
-        def summarise(index: int) -> Sums:
-            weights, log_scale = exponentiate(self.on_host(index)[1])
-            return Sums.of(weights[None, None], 0, keep, log_scale, sums)
-
-        totals = []
-        with Progress(progress) as bar:
-            for part in in_order(summarise, self.indices):
-                sums = part if sums is None else sums.merge(part, keep)
-                totals.append((part.total.item(), part.log_scale))
-                bar.show("weighing", sums.length / self.count)
-        assert sums is not None
-        require_some_weight(sums)
-        total, log_scale = np.transpose(totals)
-        return sums, total * np.exp(log_scale - sums.log_scale)
 
 
 class ImportanceResult:

@@ -1,11 +1,16 @@
 """Float64 sums over batches of terms, and the means and errors that follow from them."""
 
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from mcjax.independent.tails import largest
+
+# BLAS takes a product this short on one thread, so its rounding is the same on any core count.
+# A batch then has enough of them for NumPy to let other threads run meanwhile.
+PIECE = 512
 
 
 class Sums(NamedTuple):
@@ -39,18 +44,15 @@ class Sums(NamedTuple):
         are too small to be kept in the end.
         """
         rows = terms.reshape(len(terms), -1)
-        # einsum, unlike BLAS, starts no threads, so its rounding is the same on any core count.
         split = len(rows) - covariates
-        cross = np.einsum("kn,in->ki", rows[split:], rows)
-        squares = np.append(
-            np.einsum("in,in->i", rows[:split], rows[:split]), cross.diagonal(split)
-        )
-        total = terms.sum(-1)
+        cross = _products(rows[split:, None], rows)
+        squares = np.append(_products(rows[:split], rows[:split]), cross.diagonal(split))
+        total = np.einsum("irn->ir", terms)
         sizes = np.abs(rows, out=rows) if keep else rows[:, :0]
         if earlier and earlier.top.shape[1] == keep and earlier.log_scale > -math.inf:
             rescale = math.exp(min(earlier.log_scale - log_scale, 0)) * (1 - 1e-9)
             floor = earlier.top.min(1, keepdims=True) * rescale
-            sizes = sizes.take(np.flatnonzero((sizes > floor).any(0)), 1)
+            sizes = sizes.take(np.flatnonzero(functools.reduce(np.logical_or, sizes > floor)), 1)
         top = largest(sizes, keep)
         return cls(terms.shape[-1], total, squares, cross, top, log_scale)
 
@@ -109,3 +111,13 @@ class Sums(NamedTuple):
         factor = math.exp(self.log_scale - log_scale)
         scaled = self.total * factor, self.squares * factor**2, self.cross * factor**2
         return Sums(self.length, *scaled, self.top * factor, log_scale)
+
+
+def _products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Dot products along the last axis."""
+    pieces, rest = divmod(left.shape[-1], PIECE)
+    products = np.vecdot(left[..., :rest], right[..., :rest])
+    if pieces:
+        cut = (x[..., rest:].reshape(*x.shape[:-1], pieces, PIECE) for x in (left, right))
+        products += np.vecdot(*cut).sum(-1)
+    return products

@@ -14,12 +14,12 @@ from mcjax import (
     importance_sample,
 )
 from mcjax.distributions import beta, normal, uniform
-from mcjax.independent import importance
+from mcjax.independent import replay
 from mcjax.independent.tails import Tail
 from tests.checks import assert_mean
 from tests.independent.checks import assert_estimates, assert_law, kinds, variance_per_sample
 
-N = 600_000
+N = 1_100_000
 
 
 @pytest.fixture(scope="module")
@@ -82,11 +82,11 @@ def test_systematic_resampling_gives_each_draw_its_share_to_within_one(ramp):
 
 
 def test_batches_that_are_not_kept_are_made_again_alike(ramp, monkeypatch):
-    monkeypatch.setattr(importance, "WORK_PER_BYTE", 0)
-    stored = importance_sample(jnp.log, uniform(), key=0, num_samples=N)
-    assert (len(ramp._replay._kept), len(stored._replay._kept)) == (1, 3)
-    assert stored.expectation(jnp.sin).value == ramp.expectation(jnp.sin).value
-    np.testing.assert_array_equal(stored.resample(1, 100), ramp.resample(1, 100))
+    monkeypatch.setattr(replay, "KEPT_BYTES", 0)
+    remade = importance_sample(jnp.log, uniform(), key=0, num_samples=N)
+    assert (len(remade._replay._kept), len(ramp._replay._kept)) == (1, 3)
+    assert remade.expectation(jnp.sin).value == ramp.expectation(jnp.sin).value
+    np.testing.assert_array_equal(remade.resample(1, 100), ramp.resample(1, 100))
 
 
 def test_the_tail_of_many_batches_is_that_of_all_their_weights():
