@@ -30,7 +30,9 @@ CPU_OPTIONS = {
 
 # XLA compiles a loop over small arrays as one function, on one core. That makes a user's scan
 # several times faster, but a program with no such loop compiles a third sooner in pieces.
-IN_PIECES = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
+JOINING_PASS = "small-while-loop-hoisting"
+# It shares a large operation among the cores, which is a loss if they all have work already.
+SHARING_PASS = "cpu-parallel-task-assigner"
 
 _cache: OrderedDict[Hashable, Any] = OrderedDict()
 _cache_lock = threading.Lock()
@@ -47,9 +49,13 @@ class Program:
     """
 
     def __init__(
-        self, function: Callable[..., Any], *examples: Any, in_pieces: bool = False
+        self,
+        function: Callable[..., Any],
+        *examples: Any,
+        in_pieces: bool = False,
+        on_one_core: bool = False,
     ) -> None:
-        self._in_pieces = in_pieces
+        self._skipped = ",".join([JOINING_PASS] * in_pieces + [SHARING_PASS] * on_one_core)
         self.trace, self.output_shapes = trace(function, *examples)
         self._output_tree: Any = jax.tree.structure(self.output_shapes)
         self._executable: Any = None
@@ -69,7 +75,7 @@ class Program:
     def _compile(self, leaves: list[Any]) -> Any:
         jaxpr = self.trace.jaxpr
         placement = tuple(x.sharding if getattr(x, "committed", False) else None for x in leaves)
-        identity = fingerprint(jaxpr), placement, self._in_pieces, jax.config.jax_default_device
+        identity = fingerprint(jaxpr), placement, self._skipped, jax.config.jax_default_device
         with _cache_lock:
             if identity in _cache:
                 _cache.move_to_end(identity)
@@ -78,7 +84,7 @@ class Program:
         def mcjax_program(captured: list[Any], leaves: list[Any]) -> Any:
             return jaxpr_as_fun(ClosedJaxpr(jaxpr, captured))(*leaves)
 
-        options = CPU_OPTIONS | (IN_PIECES if self._in_pieces else {})
+        options = CPU_OPTIONS | ({"xla_disable_hlo_passes": self._skipped} if self._skipped else {})
         lowered = jax.jit(mcjax_program).lower(self._captured, leaves)
         executable = _with_options(lowered, options if jax.default_backend() == "cpu" else {})
         with _cache_lock:

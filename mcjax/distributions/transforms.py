@@ -12,6 +12,8 @@ from mcjax.distributions.uniforms import Uniforms, draw_uniforms
 
 # At least 95% of gamma proposals pass, so the chance of needing more rounds is below 1e-80.
 MAX_GAMMA_ROUNDS = 64
+# From this many normals, two for each logarithm save more time than they take to compile.
+MIN_PAIRED = 2**18
 
 
 def standard_normal(uniforms: Uniforms) -> Array:
@@ -32,8 +34,20 @@ def between(uniforms: Uniforms, low: Array, high: Array) -> Array:
 
 def normal_draws(key: Array, shape: Shape, number: Any = 0) -> Array:
     """By Box and Muller's transform, which is several times quicker than the quantile."""
-    radius, angle = (draw_uniforms(key, shape, number + i).below for i in (0, 1))
-    return jnp.sqrt(-2 * jnp.log(radius)) * sin_pi(angle - 0.5)
+    size = math.prod(shape)
+    in_pairs = size >= MIN_PAIRED and size % 2 == 0
+    circles = (size // 2,) if in_pairs else shape
+    radius, angle = (draw_uniforms(key, circles, number + i).below for i in (0, 1))
+    radius = jnp.sqrt(-2 * jnp.log(radius))
+    if not in_pairs:
+        return radius * sin_pi(angle - 0.5)
+    angle = 2 * angle - 1
+    sine = sin_pi(jnp.where(abs(angle) > 0.5, jnp.sign(angle) - angle, angle))
+    draws = jnp.zeros(size, radius.dtype)
+    # XLA would not vectorise a concatenation.
+    for start, side in ((0, sine), (size // 2, sin_pi(0.5 - abs(angle)))):
+        draws = jax.lax.dynamic_update_slice_in_dim(draws, radius * side, start, 0)
+    return draws.reshape(shape)
 
 
 @jax.jit

@@ -70,7 +70,7 @@ def average(
 ) -> Estimate:
     """Average `batch(0)`, `batch(1)`, ... `known_problems` replaces a check of the weights."""
     first = batch(0)
-    estimator = Estimator(first, plan.replicates, self_normalised)
+    estimator = Estimator(first, plan.replicates, self_normalised, known_problems is None)
     keep = tail_size(plan.count * plan.replicates) + 1
     sums: Sums | None = None
 

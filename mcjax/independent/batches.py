@@ -20,10 +20,14 @@ from mcjax.cores import num_cores
 T = TypeVar("T")
 
 # Points in a batch: enough that launching it costs little beside computing it.
-MAX_BATCH_SIZE = 2**19
+MAX_BATCH_SIZE = 2**18
+# A run that fills so many of them has larger ones, as its threads then wait less for each other.
+LONG_RUN_BATCHES, LONG_RUN_SIZE = 8, 2**20
 # A batch shrinks until no array inside it is larger than this, or it reaches the minimum.
 MAX_ELEMENTS, MIN_BATCH_SIZE = 2**21, 16
 MAX_THREADS = 16
+# Batches handed to each thread in advance, so that it is not idle while the caller is busy.
+QUEUED = 3
 
 
 class Stream:
@@ -56,17 +60,26 @@ def batch_size_for(count: float, limit: int = MAX_BATCH_SIZE) -> int:
     return 1 << math.ceil(math.log2(min(max(count, MIN_BATCH_SIZE), limit)))
 
 
+def batch_size_to_sum(count: int) -> int:
+    """The same for a run of a known length, whose batches the host reduces to a few sums."""
+    larger = batch_size_for(count / LONG_RUN_BATCHES, 2 * LONG_RUN_SIZE) // 2
+    return max(batch_size_for(count), larger)
+
+
 def fit_program(function: Callable[..., Any], size: int, *examples: Any) -> tuple[Program, int]:
     """`function(size, *examples)` as a program, with `size` halved until it fits in memory."""
-    program = Program(lambda *args: function(size, *args), *examples)
+    has_threads = size > MAX_BATCH_SIZE
+
+    def sized(size: int) -> Program:
+        return Program(lambda *args: function(size, *args), *examples, on_one_core=has_threads)
+
+    program = sized(size)
     jaxpr: Any = program.trace.jaxpr
     room = max([MAX_ELEMENTS] + [x.aval.size for x in (*jaxpr.invars, *jaxpr.constvars)])
     largest = estimate_cost(jaxpr, [True] * len(jaxpr.invars)).largest
     halvings = math.ceil(math.log2(max(largest / room, 1)))
     smaller = max(size >> halvings, min(size, MIN_BATCH_SIZE))
-    if smaller == size:
-        return program, size
-    return Program(lambda *args: function(smaller, *args), *examples), smaller
+    return program if smaller == size else sized(smaller), smaller
 
 
 def map_points(function: Callable[[Any], Any], points: Any, size: int) -> Any:
@@ -95,7 +108,7 @@ def in_order(
     try:
         for index in indices:
             pending.append(pool.submit(run, index))
-            if len(pending) > threads:
+            if len(pending) > QUEUED * threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

@@ -17,7 +17,14 @@ from mcjax.errors import ArgumentError
 from mcjax.estimate import Estimate
 from mcjax.independent import sobol
 from mcjax.independent.average import Plan, average
-from mcjax.independent.batches import MAX_BATCH_SIZE, Stream, batch_size_for, fit_program, wrap_key
+from mcjax.independent.batches import (
+    MAX_BATCH_SIZE,
+    Stream,
+    batch_size_for,
+    batch_size_to_sum,
+    fit_program,
+    wrap_key,
+)
 from mcjax.independent.estimator import Terms
 
 # Enough scrambles for an honest interval, and few enough that each has many points.
@@ -75,7 +82,8 @@ def plain_average(task: Task, stream: Stream, antithetic: bool) -> Estimate:
 
     samples_per_term = 2 if antithetic else 1
     count = math.ceil(task.num_samples / samples_per_term)
-    size = batch_size_for(count, task.batch_limit)
+    has_target = task.target_stderr is not None
+    size = batch_size_for(count, task.batch_limit) if has_target else batch_size_to_sum(count)
     program, size = fit_program(batch, size, stream.words(0), task.data)
     plan = Plan(size, count, 1, samples_per_term, task.target_stderr)
     return average(lambda index: program(stream.words(index), task.data), plan, task.progress)

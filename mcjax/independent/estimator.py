@@ -41,7 +41,9 @@ class Estimator:
     Values are summed about a typical one from `first`, so that no digits cancel.
     """
 
-    def __init__(self, first: Terms, replicates: int, self_normalised: bool) -> None:
+    def __init__(
+        self, first: Terms, replicates: int, self_normalised: bool, judges_weights: bool
+    ) -> None:
         self._tree: Any = jax.tree.structure(first.values)
         leaves = jax.tree.leaves(first.values)
         self._shapes = [leaf.shape[:-1] for leaf in leaves]
@@ -53,6 +55,7 @@ class Estimator:
         self._weighted = first.log_weights is not None
         self._is_ratio = self._weighted and self_normalised
         self.num_controls = 0 if first.controls is None else len(first.controls)
+        self._num_tails = self._width + (self._is_ratio and judges_weights)
         self._centre = self._typical(first)
         flags = [np.ravel(leaf) for leaf in jax.tree.leaves(first.varied)]
         self._varied = np.concatenate(flags) if flags else np.False_
@@ -75,7 +78,7 @@ class Estimator:
             if self.num_controls:
                 rows[self._width :] = cut(terms.controls)
             log_scale = self._weigh(rows, cut(terms.log_weights)[0]) if self._weighted else 0.0
-            sums = Sums.of(rows, covariates, keep, log_scale, earlier)
+            sums = Sums.of(rows, covariates, keep, log_scale, earlier, self._num_tails)
         if not np.isfinite(sums.squares).all():
             name = "control" if np.isfinite(sums.squares[: self._width]).all() else "f"
             raise DensityError(

@@ -29,7 +29,7 @@ class Replay:
             return ratio.propose(size, words, data)[:2]
 
         self.count, self._stream, self._data = count, stream, ratio.data
-        size = batches.batch_size_for(count)
+        size = batches.batch_size_to_sum(count)
         self._program, self.size = fit_program(weighted, size, stream.words(0), self._data)
         self.indices = range(batches.num_batches(count, self.size))
         shapes = self._program.output_shapes

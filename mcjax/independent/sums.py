@@ -23,7 +23,7 @@ class Sums(NamedTuple):
         total: their sums, `(row, replicate)`.
         squares: the sums of their squares, `(row,)`.
         cross: the sums of their products with each covariate, `(covariate, row)`.
-        top: the largest absolute values, `(row, any number)`.
+        top: the largest absolute values of the first rows, `(row, any number)`.
         log_scale: the true terms are these times exp(log_scale).
     """
 
@@ -36,19 +36,26 @@ class Sums(NamedTuple):
 
     @classmethod
     def of(
-        cls, terms: np.ndarray, covariates: int, keep: int, log_scale: float, earlier: "Sums | None"
+        cls,
+        terms: np.ndarray,
+        covariates: int,
+        keep: int,
+        log_scale: float,
+        earlier: "Sums | None",
+        num_tails: int = 1,
     ) -> "Sums":
-        """Sum `terms`, which are overwritten, and `keep` so many of the largest in each row.
+        """Sum `terms`, which are overwritten, and `keep` so many of the largest in each tail.
 
         `earlier` is any sum that this one will join. It only saves time, by showing which terms
-        are too small to be kept in the end.
+        are too small to be kept in the end. Only the first `num_tails` rows have a tail.
         """
         rows = terms.reshape(len(terms), -1)
         split = len(rows) - covariates
         cross = _products(rows[split:, None], rows)
         squares = np.append(_products(rows[:split], rows[:split]), cross.diagonal(split))
         total = np.einsum("irn->ir", terms)
-        sizes = np.abs(rows, out=rows) if keep else rows[:, :0]
+        sizes = rows[:num_tails, : None if keep else 0]
+        np.abs(sizes, out=sizes)
         if earlier and earlier.top.shape[1] == keep and earlier.log_scale > -math.inf:
             rescale = math.exp(min(earlier.log_scale - log_scale, 0)) * (1 - 1e-9)
             floor = earlier.top.min(1, keepdims=True) * rescale

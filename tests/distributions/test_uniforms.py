@@ -3,7 +3,7 @@ import numpy as np
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from mcjax.distributions.transforms import sin_pi, standard_normal
+from mcjax.distributions.transforms import MIN_PAIRED, normal_draws, sin_pi, standard_normal
 from mcjax.distributions.uniforms import Uniforms, draw_uniforms, splitmix, threefry
 from tests.checks import FALSE_ALARM
 
@@ -29,6 +29,12 @@ def test_numbered_arrays_are_uniform_and_independent_for_any_kind_of_key():
         first, second = (draw_uniforms(key, (10**5,), number).below for number in (0, 1))
         counts, *_ = np.histogram2d(first, second, 20, [(0, 1), (0, 1)])
         assert stats.chisquare(counts.ravel()).pvalue > FALSE_ALARM
+
+
+def test_normals_that_share_a_logarithm_are_independent():
+    halves = stats.norm.cdf(normal_draws(jax.random.key(0), (2, MIN_PAIRED)))
+    counts, *_ = np.histogram2d(*halves, 40, [(0, 1), (0, 1)])
+    assert stats.chisquare(counts.ravel()).pvalue > FALSE_ALARM
 
 
 def test_float32_reaches_equally_far_into_both_tails_and_never_their_ends(float32):

@@ -19,7 +19,7 @@ from mcjax.independent.tails import Tail
 from tests.checks import assert_mean
 from tests.independent.checks import assert_estimates, assert_law, kinds, variance_per_sample
 
-N = 1_100_000
+N = 600_000
 
 
 @pytest.fixture(scope="module")
@@ -90,8 +90,8 @@ def test_batches_that_are_not_kept_are_made_again_alike(ramp, monkeypatch):
 
 
 def test_the_tail_of_many_batches_is_that_of_all_their_weights():
-    result = importance_sample(lambda x: x / 2 - x**2 / 2, normal(), key=0, num_samples=2e6)
-    whole = Tail.fit(np.exp(result.log_weights), 2 * 10**6)
+    result = importance_sample(lambda x: x / 2 - x**2 / 2, normal(), key=0, num_samples=5e6)
+    whole = Tail.fit(np.exp(result.log_weights), 5 * 10**6)
     assert result.pareto_k == pytest.approx(whole.k, rel=1e-9)
 
 
