@@ -7,17 +7,15 @@ its trace computes, and takes captured arrays as arguments.
 
 import functools
 import threading
-from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from mcjax.compiling.cache import Cache
 from mcjax.compiling.fingerprint import fingerprint
 from mcjax.compiling.tracing import trace
-
-MAX_CACHED_PROGRAMS = 32
 
 # Compiling is most of the wait for a first answer, and tiles bring their own threads.
 # Option names differ between JAX versions, so those that XLA refuses are left out.
@@ -34,8 +32,7 @@ JOINING_PASS = "small-while-loop-hoisting"
 # It shares a large operation among the cores, which is a loss if they all have work already.
 SHARING_PASS = "cpu-parallel-task-assigner"
 
-_cache: OrderedDict[Hashable, Any] = OrderedDict()
-_cache_lock = threading.Lock()
+_executables = Cache()
 _refused_options: set[str] = set()
 
 
@@ -76,22 +73,16 @@ class Program:
         jaxpr = self.trace.jaxpr
         placement = tuple(x.sharding if getattr(x, "committed", False) else None for x in leaves)
         identity = fingerprint(jaxpr), placement, self._skipped, jax.config.jax_default_device
-        with _cache_lock:
-            if identity in _cache:
-                _cache.move_to_end(identity)
-                return _cache[identity]
 
         def mcjax_program(captured: list[Any], leaves: list[Any]) -> Any:
             return jaxpr_as_fun(ClosedJaxpr(jaxpr, captured))(*leaves)
 
         options = CPU_OPTIONS | ({"xla_disable_hlo_passes": self._skipped} if self._skipped else {})
-        lowered = jax.jit(mcjax_program).lower(self._captured, leaves)
-        executable = _with_options(lowered, options if jax.default_backend() == "cpu" else {})
-        with _cache_lock:
-            _cache[identity] = executable
-            if len(_cache) > MAX_CACHED_PROGRAMS:
-                _cache.popitem(last=False)
-        return executable
+        options = options if jax.default_backend() == "cpu" else {}
+        return _executables.get(
+            identity,
+            lambda: _with_options(jax.jit(mcjax_program).lower(self._captured, leaves), options),
+        )
 
 
 def _with_options(lowered: Any, wanted: dict[str, Any]) -> Any:

@@ -5,7 +5,8 @@ not matter where a run is cut into chunks.
 """
 
 import functools
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -16,6 +17,8 @@ from mcjax.kernels.noise import Noise, NoiseShape, draw_noise
 
 # Streams of one seed.
 _SHARED, _TILES, _STARTS = range(3)
+# So many tiles, which warm-up seldom exceeds, may hold noise that is made in advance.
+AHEAD_TILES = 8
 
 
 def starts_generator(seed: tuple[int, ...], *iteration: int) -> np.random.Generator:
@@ -33,23 +36,20 @@ class NoiseSource:
     tile: int
     capacity: int
     on_device: bool
+    _ahead: dict[int, Any] = field(default_factory=dict, init=False, compare=False)
 
     def make(self, tile_index: int, first: int, count: int) -> Noise:
         """Transitions `first` to `first + count`, padded to the chunk's capacity."""
-        shared = self._shared(first)
-        bits = _bits(self.seed, _TILES, tile_index)
-        if self.on_device:
-            words = bits.advance(first).random_raw(self.capacity).view(np.uint32).reshape(-1, 2)
-            return Noise(None, None, shared, words)
-
-        sizes = self.shape.normal, self.shape.uniform, 2 * self.shape.key
-        pairs = [(self.tile * size + 1) // 2 for size in sizes]
-        raw = bits.advance(first * sum(pairs)).random_raw(count * sum(pairs))
-        words = raw.view(np.uint32).reshape(count, 2 * sum(pairs))
-        for_normal, for_uniform, for_key = np.split(words, 2 * np.cumsum(pairs[:2]), axis=1)
-        pieces = _normal(for_normal), _uniform(for_uniform, self.dtype), for_key
-        normal, uniform, key = map(self._padded, pieces, sizes)
-        return Noise(normal, uniform, shared, key if self.shape.key else None)
+        if self.on_device or count > self.capacity // 8 or tile_index >= AHEAD_TILES:
+            return self._make(tile_index, first, count, self.capacity)
+        # Warm-up's many short chunks are cut from one long one.
+        start, noise = self._ahead.get(tile_index, (math.inf, None))
+        if not start <= first <= start + self.capacity // 2 - count:
+            start, height = first, self.capacity + self.capacity // 2
+            noise = self._make(tile_index, first, self.capacity // 2, height)
+            self._ahead[tile_index] = start, noise
+        rows = slice(first - start, first - start + self.capacity)
+        return Noise._make(x if x is None else x[rows] for x in noise)
 
     def read(self, noise: Noise, index: Any) -> Noise:
         """One transition's noise for every chain of the tile."""
@@ -63,9 +63,25 @@ class NoiseSource:
         draw = jax.vmap(lambda key: draw_noise(key, self.shape._replace(shared=0), self.dtype))
         return draw(jax.random.split(key, self.tile))._replace(shared=noise.shared)
 
-    def _shared(self, first: int) -> np.ndarray:
+    def _make(self, tile_index: int, first: int, count: int, height: int) -> Noise:
+        shared = self._shared(first, height)
+        bits = _bits(self.seed, _TILES, tile_index)
+        if self.on_device:
+            words = bits.advance(first).random_raw(height).view(np.uint32).reshape(-1, 2)
+            return Noise(None, None, shared, words)
+
+        sizes = self.shape.normal, self.shape.uniform, 2 * self.shape.key
+        pairs = [(self.tile * size + 1) // 2 for size in sizes]
+        raw = bits.advance(first * sum(pairs)).random_raw(count * sum(pairs))
+        words = raw.view(np.uint32).reshape(count, 2 * sum(pairs))
+        for_normal, for_uniform, for_key = np.split(words, 2 * np.cumsum(pairs[:2]), axis=1)
+        pieces = _normal(for_normal), _uniform(for_uniform, self.dtype), for_key
+        normal, uniform, key = (self._padded(*x, height) for x in zip(pieces, sizes, strict=True))
+        return Noise(normal, uniform, shared, key if self.shape.key else None)
+
+    def _shared(self, first: int, count: int) -> np.ndarray:
         shifts, strides = self._kronecker
-        numbers = np.arange(first, first + self.capacity, dtype=np.uint64)[:, None]
+        numbers = np.arange(first, first + count, dtype=np.uint64)[:, None]
         points = shifts + numbers * strides
         return _uniform((points >> np.uint64(32)).astype(np.uint32), self.dtype)
 
@@ -79,11 +95,11 @@ class NoiseSource:
         strides = (root ** -np.arange(1.0, count + 1) * 2.0**63).astype(np.uint64) * np.uint64(2)
         return _bits(self.seed, _SHARED).random_raw(count), strides
 
-    def _padded(self, values: np.ndarray, size: int) -> np.ndarray:
+    def _padded(self, values: np.ndarray, size: int, height: int) -> np.ndarray:
         values = values[:, : self.tile * size].reshape(len(values), self.tile, size)
-        if len(values) == self.capacity:
+        if len(values) == height:
             return values
-        padded = np.zeros((self.capacity, self.tile, size), values.dtype)
+        padded = np.zeros((height, self.tile, size), values.dtype)
         padded[: len(values)] = values
         return padded
 

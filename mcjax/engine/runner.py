@@ -1,7 +1,6 @@
 """Run the compiled chunk over any number of chains, a tile to a core or a device."""
 
 import copy
-import functools
 import math
 import threading
 from collections.abc import Callable
@@ -12,15 +11,13 @@ import jax
 import numpy as np
 
 from mcjax.adaptation.record import Record
-from mcjax.compiling.program import Program
-from mcjax.compiling.user_code import explained
 from mcjax.cores import num_cores
-from mcjax.engine.chunk import Chunk, map_tuning
+from mcjax.engine.chunk import map_tuning
 from mcjax.engine.devices import Devices
 from mcjax.engine.hosts import Hosts
 from mcjax.engine.noise import NoiseSource
-from mcjax.engine.plan import NARROW_TILE, Plan, step_work
-from mcjax.errors import McjaxError
+from mcjax.engine.plan import Plan, step_work
+from mcjax.engine.programs import Programs
 from mcjax.kernels.base import Kernel, State, Tuning
 from mcjax.target.model import Model
 
@@ -65,12 +62,9 @@ class Runner:
         self.model, self.kernel, self.plan, self.seed = model, kernel, plan, seed
         self.devices = devices or Devices()
         self.hosts = self.devices.hosts
-        self._data = self.devices.replicate(model.data) if self.devices.mesh else model.data
         shape, dtype = kernel.noise_shape(model.layout), model.layout.dtype
         self._source = NoiseSource(seed, shape, dtype, plan.tile, plan.capacity, plan.wide)
-        self._chunk = Chunk(model, kernel, self._source)
-        self._programs: dict[Any, Program] = {}
-        self._tracing = threading.Lock()
+        self._programs = Programs(model, kernel, self._source, self.devices)
         self._pool: ThreadPoolExecutor | None = None
         self._cancelled = threading.Event()
         self._x64 = bool(jax.config.jax_enable_x64)
@@ -101,7 +95,7 @@ class Runner:
             return self.advance(chains, still, 1, 1)[0].state
 
         def start_gang(gang: Gang) -> list[State]:
-            return self._parted(self._call(self._start, self._joined(positions, gang)), gang)
+            return self._parted(self._programs.start(self._joined(positions, gang)), gang)
 
         return join_states(self._map_tiles(start_gang, count))
 
@@ -140,10 +134,10 @@ class Runner:
                     break
                 length, first = min(self.plan.capacity, count - offset), chains.iteration + offset
                 noise = devices.join([self._source.make(index, first, length) for index in gang])
-                state, rows = self._call(self._chunk, state, tuning, noise, np.uint32(length))
+                state, rows = self._programs.advance(state, tuning, noise, length)
                 parts = devices.split(self._trimmed(rows, length, gang))
                 for tile, part, own in zip(gang.values(), parts, results, strict=False):
-                    record = self._chunk.record(part, length, tile.stop - tile.start)
+                    record = self._programs.chunk.record(part, length, tile.stop - tile.start)
                     own.append(consume(tile, offset, record))
             return list(zip(self._parted(state, gang), results, strict=True))
 
@@ -170,31 +164,6 @@ class Runner:
         other = copy.copy(self)
         other.hosts, other._pool, other._cancelled = hosts or self.hosts, None, threading.Event()
         return other
-
-    def _start(self, data: Any, positions: Any) -> State:
-        return jax.vmap(lambda x: self.kernel.start(self.model.density(data), x))(positions)
-
-    def _call(self, function: Callable[..., Any], *args: Any) -> Any:
-        form = function, jax.tree.structure(args)  # warm-up may change the form of the tuning
-        if form not in self._programs:
-            with self._tracing:
-                if form not in self._programs:
-                    self._programs[form] = self._trace(function, *args)
-        return self._programs[form](self._data, *args)
-
-    def _trace(self, function: Callable[..., Any], *args: Any) -> Program:
-        try:
-            with explained("kernel"):
-                examples = self._data, *args
-                in_pieces = self.plan.tile <= NARROW_TILE and not self.model.cost.has_loop
-                in_pieces &= self.kernel.uses_gradient
-                in_pieces &= not (function is self._chunk and self._chunk.takes_turns(args[1]))
-                spread = self.devices.spread(function, examples)
-                return Program(spread, *examples, in_pieces=in_pieces)
-        except (ValueError, TypeError, NotImplementedError) as error:
-            if self.kernel.uses_gradient and not isinstance(error, McjaxError):
-                self.model.require_differentiable()
-            raise
 
     def _map_tiles(
         self,
@@ -242,7 +211,7 @@ class Runner:
         width = max(tile.stop - tile.start for tile in gang.values())
         if 4 * height * width > self.plan.capacity * self.plan.tile:
             return rows
-        return self._call(_corner(height, width), rows)
+        return self._programs.corner(rows, height, width)
 
     def _place(self, array: Any) -> Any:
         return self.devices.replicate(array) if np.asarray(array).nbytes > PLACED_BYTES else array
@@ -252,11 +221,6 @@ class Runner:
         share = values[tile]
         missing = self.plan.tile - len(share)
         return np.concatenate([share, share[-1:].repeat(missing, axis=0)]) if missing else share
-
-
-@functools.cache
-def _corner(height: int, width: int) -> Callable[[Any, Any], Any]:
-    return lambda _, rows: jax.tree.map(lambda x: x[:height, :width], rows)
 
 
 def join_states(states: Any) -> State:

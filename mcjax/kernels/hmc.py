@@ -11,7 +11,7 @@ from jax import Array, lax
 from mcjax.arguments import as_count
 from mcjax.kernels.accept import accept
 from mcjax.kernels.base import Info, Kernel, State, Tuning
-from mcjax.kernels.leapfrog import DIVERGENCE_THRESHOLD, Phase, leapfrog, left_support
+from mcjax.kernels.leapfrog import DIVERGENCE_THRESHOLD, Phase, left_support, trajectory
 from mcjax.kernels.noise import Noise, NoiseShape
 from mcjax.kernels.retry import integrate_with_retries
 from mcjax.kernels.settings import Hamiltonian, read_step_size
@@ -57,18 +57,15 @@ class HMC(Hamiltonian):
         num_steps, step_scale = tuning.extra.pick(noise.shared[0])
         step_size = tuning.step_size * step_scale
 
-        def integrate(phase: Phase, count: Array, size: Array) -> Phase:
-            return lax.fori_loop(
-                0, count, lambda _, x: leapfrog(density, x, size, tuning.metric), phase
-            )
-
         def halved(phase: Phase, halvings: Array) -> Phase:
-            return integrate(phase, num_steps << halvings, step_size / (1 << halvings))
+            finer = step_size / (1 << halvings), num_steps << halvings
+            return trajectory(density, phase, *finer, tuning.metric)
 
-        first = Phase.at(state, noise.normal, tuning.metric)
+        first = Phase(state, noise.normal)
         if tuning.extra.max_halvings is None:
             effort = num_steps, step_size
-            last, penalty = integrate(first, *effort), jnp.zeros_like(step_size)
+            last = trajectory(density, first, step_size, num_steps, tuning.metric)
+            penalty: Any = 0
         else:
             tried = integrate_with_retries(halved, first, tuning.extra.max_halvings)
             last, penalty = tried.point, jnp.where(tried.reversible, 0, jnp.inf)

@@ -2,9 +2,8 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from mcjax.kernels.base import State
 from mcjax.kernels.metric import Metric
@@ -15,15 +14,10 @@ DIVERGENCE_THRESHOLD = 1000.0
 
 
 class Phase(NamedTuple):
-    """A point of a trajectory. `force` is the gradient in whitened coordinates."""
+    """A point of a trajectory."""
 
     state: State
     momentum: Array
-    force: Array
-
-    @classmethod
-    def at(cls, state: State, momentum: Array, metric: Metric) -> "Phase":
-        return cls(state, momentum, metric.pull(state.gradient))
 
     @property
     def kinetic_energy(self) -> Array:
@@ -36,13 +30,20 @@ class Phase(NamedTuple):
 
 def leapfrog(density: Density, phase: Phase, step_size: Array, metric: Metric) -> Phase:
     """One step of the reversible, volume-preserving, second-order integrator."""
-    momentum = phase.momentum + step_size / 2 * phase.force
-    position = phase.state.position + step_size * metric.push(momentum)
-    logdensity, gradient = jax.value_and_grad(density)(position)
-    # Any force that depends on the position alone keeps the step exact, so coast over NaNs.
-    state = State(position, logdensity, jnp.where(jnp.isnan(gradient), 0, gradient))
-    force = metric.pull(state.gradient)
-    return Phase(state, momentum + step_size / 2 * force, force)
+    drifted = _drift(density, _kick(phase, step_size / 2, metric), step_size, metric)
+    return _kick(drifted, step_size / 2, metric)
+
+
+def trajectory(
+    density: Density, phase: Phase, step_size: Array, num_steps: Array, metric: Metric
+) -> Phase:
+    """`num_steps` of `leapfrog`, at least one, with the half kicks that meet joined."""
+
+    def step(index: Array, phase: Phase) -> Phase:
+        time = lax.select(index == 0, step_size / 2, step_size)
+        return _drift(density, _kick(phase, time, metric), step_size, metric)
+
+    return _kick(lax.fori_loop(0, num_steps, step, phase), step_size / 2, metric)
 
 
 def left_support(first: Phase, last: Phase) -> Array:
@@ -50,3 +51,15 @@ def left_support(first: Phase, last: Phase) -> Array:
     # At equilibrium the kinetic energy varies by about the root of the dimension.
     is_calm = last.kinetic_energy - first.kinetic_energy < 30 + 5 * len(first.momentum) ** 0.5
     return is_calm & ~jnp.isfinite(last.state.logdensity)
+
+
+def _kick(phase: Phase, time: Array, metric: Metric) -> Phase:
+    return Phase(phase.state, phase.momentum + time * metric.pull(phase.state.gradient))
+
+
+def _drift(density: Density, phase: Phase, time: Array, metric: Metric) -> Phase:
+    position = phase.state.position + time * metric.push(phase.momentum)
+    logdensity, gradient = density.value_and_grad(position)
+    # Any force that depends on the position alone keeps the step exact, so coast over NaNs.
+    state = State(position, logdensity, jnp.where(jnp.isnan(gradient), 0, gradient))
+    return Phase(state, phase.momentum)

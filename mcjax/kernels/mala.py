@@ -21,7 +21,7 @@ class MALA(Hamiltonian):
         self, noise: Noise, density: Density, state: State, tuning: Tuning
     ) -> tuple[State, Info]:
         # One leapfrog step is the Langevin proposal, and its kinetic energies are -log q.
-        first = Phase.at(state, noise.normal, tuning.metric)
+        first = Phase(state, noise.normal)
         last = leapfrog(density, first, tuning.step_size, tuning.metric)
         log_correction = first.kinetic_energy - last.kinetic_energy
         return accept(noise.uniform[0], state, last.state, log_correction)

@@ -20,13 +20,6 @@ from mcjax.kernels.stream import uniform_at
 from mcjax.target.density import Density
 
 
-class Point(NamedTuple):
-    """An end of the trajectory."""
-
-    state: State
-    momentum: Array
-
-
 class Pick(NamedTuple):
     """A leaf drawn from a set of leaves, and the log of the set's total weight."""
 
@@ -58,8 +51,8 @@ class Tree(NamedTuple):
         acceptance: the sum, over leaves, of their Metropolis probability against the start.
     """
 
-    tip: Point
-    tail: Point
+    tip: Phase
+    tail: Phase
     step_size: Array
     max_steps: Array
     chosen: Pick
@@ -79,7 +72,7 @@ class Outcome(NamedTuple):
 
 def plant(state: State, noise: Noise, tuning: Tuning) -> Tree:
     """A trajectory of one leaf. The momentum is symmetric, so it may as well grow forward."""
-    point, zero = Point(state, noise.normal), jnp.zeros_like(state.logdensity)
+    point, zero = Phase(state, noise.normal), jnp.zeros_like(state.logdensity)
     energy = (noise.normal**2).sum() / 2 - state.logdensity
     pick = Pick(state, energy, zero)
     max_steps, step_scale = tuning.extra.pick(noise.shared[0])
@@ -94,7 +87,7 @@ def empty_stack(state: State, max_depth: int) -> Array:
 
 def tick(density: Density, tree: Tree, stack: Array, metric: Metric) -> tuple[Tree, Array, Outcome]:
     """Add one leaf. A stack needs no clearing between trajectories."""
-    before = Phase.at(*tree.tip, metric)
+    before = tree.tip
     after = leapfrog(density, before, tree.step_size, metric)
     n = tree.steps + 1
     opens, closes = n & (n - 1) == 0, n & (n + 1) == 0
@@ -119,8 +112,7 @@ def tick(density: Density, tree: Tree, stack: Array, metric: Metric) -> tuple[Tr
     chosen = select(is_taken, candidate, tree.chosen)._replace(log_weight=total)
 
     flips = closes & (turn_round < 0.5)
-    newest = Point(after.state, after.momentum)
-    tip, tail = select(flips, (tree.tail, newest), (newest, tree.tail))
+    tip, tail = select(flips, (tree.tail, after), (after, tree.tail))
     span = select(flips, Span(span.last, span.first, span.total), span)
     stack = _store(stack, merges - 1, jnp.stack(span))
 

@@ -1,5 +1,6 @@
 """The settings that several kernels share."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,6 +41,10 @@ class Hamiltonian(Kernel):
     fits_metric: bool = False
 
     uses_gradient = _starts_itself = True
+
+    @property
+    def _gradient_rule(self) -> Hashable:
+        return type(self)
 
     def initial_tuning(self, layout: Layout) -> Tuning:
         size, dtype = layout.size, layout.dtype

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 from jax import Array
 
 from mcjax.compiling.user_code import scalar_function
@@ -27,3 +28,6 @@ class Density:
     def __call__(self, flat: Array) -> Array:
         value = scalar_function("logdensity", self.logdensity)(self.layout.unflatten(flat))
         return (value + self.layout.log_jacobian(flat)).astype(flat.dtype)
+
+    def value_and_grad(self, flat: Array) -> tuple[Array, Array]:
+        return jax.value_and_grad(self)(flat)

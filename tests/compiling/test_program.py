@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mcjax
-from mcjax.compiling import program
+from mcjax.compiling import cache, program
 from mcjax.compiling.program import Program
 from tests.checks import assert_chain_mean
 
@@ -103,8 +103,8 @@ def test_enabling_float64_leaves_no_rounded_data_behind(float32):
 
 
 def test_the_cache_is_bounded(compilations, monkeypatch):
-    monkeypatch.setattr(program, "MAX_CACHED_PROGRAMS", 2)
-    monkeypatch.setattr(program, "_cache", type(program._cache)())
+    monkeypatch.setattr(cache, "MAX_ENTRIES", 2)
+    monkeypatch.setattr(program, "_executables", cache.Cache())
     for factor in (1.5, 2.5, 3.5, 3.5, 1.5):
         Program(lambda x, factor=factor: factor * x, 1.0)(1.0)
     assert len(compilations) == 4

@@ -75,7 +75,7 @@ def call(save=None, kernel=None, devices=None, by_host=({}, {}), ctrl_c=(None,),
     if save:
         result.save(f"{save}-{host}.npz")
     runner = result._run.runner if isinstance(result._run, Run) else None
-    programs = runner._programs.values() if runner else ()
+    programs = runner._programs.made.values() if runner else ()
     shardings = [x for p in programs for x in jax.tree.leaves(p._executable.output_shardings)]
     return {
         "devices": sorted({device.id for x in shardings for device in x.device_set}),

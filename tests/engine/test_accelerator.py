@@ -29,11 +29,12 @@ def lowered(logdensity, init, kernel):
     """The text of the chunk that an accelerator would run, lowered for both kinds."""
     setup = Setup.read(logdensity, init, 0, kernel=kernel, num_chains=256)
     runner = make_runner(setup, plan_for(setup, Goal(10, None, None)))
-    data, layout = setup.model.data, setup.model.layout
-    state = jax.eval_shape(runner._start, data, np.tile(setup.init, (256, 1)))
+    programs, layout = runner._programs, setup.model.layout
+    state = jax.eval_shape(programs._start, setup.model.data, np.tile(setup.init, (256, 1)))
     tuning = map_tuning(lambda x: np.stack([x] * 256), lambda x: x, kernel.initial_tuning(layout))
     leaves, tree = jax.tree.flatten((state, tuning, runner._source.make(0, 0, 1), np.uint32(1)))
-    chunk = jax.jit(lambda *xs: jax.tree.leaves(runner._chunk(data, *tree.unflatten(xs))))
+    inputs = programs._inputs
+    chunk = jax.jit(lambda *xs: jax.tree.leaves(programs.chunk(inputs, *tree.unflatten(xs))))
     return jax.export.export(chunk, platforms=["cuda", "tpu"])(*leaves).mlir_module()
 
 

@@ -3,10 +3,9 @@
 import jax
 import numpy as np
 import pytest
-from jax import lax
 
 from mcjax import kernels
-from mcjax.kernels.leapfrog import Phase, leapfrog
+from mcjax.kernels.leapfrog import Phase, trajectory
 from mcjax.kernels.metric import Dense
 from mcjax.target.density import Density
 from mcjax.target.layout import Layout
@@ -24,8 +23,8 @@ def integrate(target, factor, position, momentum, step_size, num_steps):
     """The end of a trajectory, and its energy error."""
     density = Density(lambda x: target.of_pair(*x), Layout.of(position))
     metric = Dense.of(factor)
-    first = Phase.at(kernels.hmc().start(density, position), momentum, metric)
-    last = lax.fori_loop(0, num_steps, lambda _, x: leapfrog(density, x, step_size, metric), first)
+    first = Phase(kernels.hmc().start(density, position), momentum)
+    last = trajectory(density, first, step_size, num_steps, metric)
     start, end = (x.kinetic_energy - x.state.logdensity for x in (first, last))
     return last.state.position, last.momentum, end - start
 

@@ -1,0 +1,43 @@
+"""A model as a kernel that only follows its gradient sees it."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from mcjax.compiling.tracing import trace
+from mcjax.target.model import Model
+
+
+class Inputs(NamedTuple):
+    """All that may differ between two models whose gradients have the same jaxpr."""
+
+    captured: list[Any]
+    data: list[Any]
+
+
+class Replayed(NamedTuple):
+    """Stands in for a `Density`."""
+
+    value_and_grad: Callable[[Array], Any]
+
+
+def trace_gradient(model: Model) -> tuple[Any, Inputs]:
+    """The jaxpr of the density's value and gradient, and what it reads beside the position."""
+    flat = jax.ShapeDtypeStruct((model.layout.size,), model.layout.dtype)
+    closed, _ = trace(lambda data, x: model.density(data).value_and_grad(x), model.data, flat)
+    return closed.jaxpr, Inputs(list(closed.consts), model.data.arrays)
+
+
+def replaying(jaxpr: Any) -> Callable[[Inputs], Replayed]:
+    """What stands in for `Model.density`."""
+
+    # `vmap` goes over a loop's body twice, but only once over a `jit` within it.
+    @jax.jit
+    def value_and_grad(inputs: Inputs, flat: Array) -> Any:
+        return jaxpr_as_fun(ClosedJaxpr(jaxpr, inputs.captured))(*inputs.data, flat)
+
+    return lambda inputs: Replayed(partial(value_and_grad, inputs))
