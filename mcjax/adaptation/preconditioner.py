@@ -8,15 +8,18 @@ A diagonal fit comes first. Directions that it leaves too wide or too narrow are
 on some chains and measured on the others, so a direction that is only noise gets no stretch.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 
-from mcjax.kernels.metric import BLOCK_RANK, MAX_BLOCKS, Dense, Diagonal, LowRank, Metric
+from mcjax.kernels.metric import Dense, Diagonal, LowRank, Metric
 
 MAX_DENSE_POINTS, MAX_LOW_RANK_POINTS = 4096, 192
 # A low-rank direction must change a scale by this factor to pay for itself.
 MIN_STRETCH = 1.35
+# The directions that a dense metric may be cut down to.
+LIGHT_RANK = 16
 # Keeps a covariance of too few points invertible. It is relative to the mean variance.
 RIDGE = 1e-9
 # A point counts in full until its gradient or its offset is this many times the median.
@@ -49,7 +52,20 @@ def fit_metric(current: Metric, position: Any, gradient: Any, slack: float) -> M
     if isinstance(current, Dense):
         factor = np.eye(len(scale)) + directions.T * (stretch - 1) @ directions
         return Dense.of((scale[:, None] * factor).astype(dtype))
-    return _low_rank(scale, directions, stretch, dtype)
+    return _low_rank(scale, directions, stretch, current.stretch.shape, dtype)
+
+
+def lightened(metric: Metric) -> Metric:
+    """A large dense metric as a diagonal and a few directions, if that is about all it holds."""
+    if not isinstance(metric, Dense) or len(metric.factor) < 4 * LIGHT_RANK:
+        return metric
+    marginal = marginal_scale(metric)
+    factor = metric.factor / marginal[:, None]
+    scale = np.linalg.norm(np.linalg.pinv(factor), axis=0) ** -0.5
+    axes, stretch, _ = np.linalg.svd(factor / scale[:, None])
+    if ((stretch > MIN_STRETCH) | (stretch < 1 / MIN_STRETCH)).sum() > LIGHT_RANK:
+        return metric
+    return _low_rank(marginal * scale, axes.T, stretch, (1, LIGHT_RANK), _dtype(metric))
 
 
 def whiten(metric: Metric, position: Any) -> np.ndarray:
@@ -147,17 +163,17 @@ def _covariance(points: np.ndarray) -> np.ndarray:
     return matrix + (ridge * np.trace(matrix) / size + 1e-100) * np.eye(size)
 
 
-def _low_rank(scale: Any, directions: Any, stretch: Any, dtype: Any) -> LowRank:
-    capacity = MAX_BLOCKS * BLOCK_RANK
+def _low_rank(scale: Any, directions: Any, stretch: Any, blocks: Any, dtype: Any) -> LowRank:
+    capacity = math.prod(blocks)
     gain = np.abs(np.log(stretch))
     kept = np.argsort(-gain)[: min(capacity, int((gain > np.log(MIN_STRETCH)).sum()))]
     padded, stretches = np.zeros((capacity, len(scale)), dtype), np.ones(capacity, dtype)
     padded[: len(kept)], stretches[: len(kept)] = directions[kept], stretch[kept]
     return LowRank(
         scale.astype(dtype),
-        padded.reshape(MAX_BLOCKS, BLOCK_RANK, -1),
-        stretches.reshape(MAX_BLOCKS, BLOCK_RANK),
-        np.int32(-(-len(kept) // BLOCK_RANK)),
+        padded.reshape(*blocks, -1),
+        stretches.reshape(blocks),
+        np.int32(-(-len(kept) // blocks[1])),
     )
 
 

@@ -14,8 +14,8 @@ TELLING_DIVERGENCES = 400
 # Warm-up suspects one sooner than the verdict does, since a run that is too wary is only slower.
 # Divergences that fall faster than the second factor as the step halves settle it early.
 SUSPECT_DECAY, CLEAR_DECAY = 4.5, 8.0
-# Short of a funnel, a long run still gains by retries once halved steps diverge this many times.
-REPAYING_DIVERGENCES = 8
+# Short of a funnel, chains that take turns gain by retries once so many halved steps diverge.
+REPAYING_DIVERGENCES = 3
 # Retries end if many go as far as they may, as they do at a jump. It takes so many to tell.
 MAX_FUTILE, TELLING_RETRIES = 0.2, 100
 
@@ -44,7 +44,7 @@ class Retries:
         is_suspect = share < 1 / 3 or is_funnel(ladder.tried, ladder.diverged, CLEAR_DECAY)
         return not (is_suspect and ladder.failed[1] > FUNNEL_RATE * ladder.tried[1] / 2)
 
-    def review(self, ladder: Ladder, is_walled: bool, is_long: bool) -> bool:
+    def review(self, ladder: Ladder, is_walled: bool, can_take_turns: bool) -> bool:
         """Begin or end them if the evidence calls for it, and say whether it did."""
         was_active = self.active
         # Beside a wall, retries would hide the divergences that reveal a spike of the density.
@@ -52,5 +52,5 @@ class Retries:
             self.active = self.allowed = False
         elif self.allowed:
             self.active |= is_funnel(ladder.tried, ladder.diverged, SUSPECT_DECAY)
-            self.active |= is_long and bool(ladder.diverged[1] >= REPAYING_DIVERGENCES)
+            self.active |= can_take_turns and bool(ladder.diverged[1] >= REPAYING_DIVERGENCES)
         return self.active != was_active

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mcjax.adaptation.ladder import Ladder, missing_proof, step_level
-from mcjax.adaptation.preconditioner import widest_spread
+from mcjax.adaptation.preconditioner import lightened, widest_spread
 from mcjax.adaptation.record import Record
 from mcjax.adaptation.retries import Retries
 from mcjax.adaptation.tuner import Tuner, first_guess, tuner_for
@@ -122,8 +122,12 @@ class TrajectoryTuner(Tuner):
             self.ladder.fade(0.5 / change)
         return change
 
-    def review(self, is_long: bool) -> bool:
-        return self.retries.review(self.ladder, self.reach < WALLED_REACH, is_long)
+    def review(self, can_take_turns: bool) -> bool:
+        changed = self.retries.review(self.ladder, self.reach < WALLED_REACH, can_take_turns)
+        if changed and self.retries.active and self.fits_metric:
+            # Chains that take turns each read the whole metric, and a program is due anyway.
+            self.current = self.current._replace(metric=lightened(self.current.metric))
+        return changed
 
     def become_part(self) -> None:
         self.retries.allowed = False

@@ -78,10 +78,10 @@ class Tuner:
             change = np.abs(np.log(before[pool].sum(0) / after[pool].sum(0))) / 2
         return float(np.exp(change[np.isfinite(change)].max(initial=0)))
 
-    def review(self, is_long: bool) -> bool:
+    def review(self, can_take_turns: bool) -> bool:
         """Change the kind of move, if the evidence calls for it, and say whether it did.
 
-        A run that `is_long` repays a new program that saves gradients by taking chains in turn.
+        Chains that `can_take_turns` need not wait for one another, so moves of uneven cost pay.
         """
         return False
 

@@ -17,7 +17,6 @@ from mcjax.compiling.user_code import explained
 from mcjax.engine.chunk import Chunk
 from mcjax.engine.devices import Devices
 from mcjax.engine.noise import NoiseSource
-from mcjax.engine.plan import NARROW_TILE
 from mcjax.errors import McjaxError
 from mcjax.kernels.base import Kernel, State, Tuning
 from mcjax.kernels.noise import Noise
@@ -49,17 +48,13 @@ class Programs:
         return self._call(self._start, positions)
 
     def advance(self, state: State, tuning: Tuning, noise: Noise, length: int) -> tuple[State, Any]:
-        in_pieces = self._in_pieces and not self.chunk.takes_turns(tuning)
+        has_small_steps = self._model.cost.has_loop or self.chunk.takes_turns(tuning)
+        in_pieces = self._kernel.uses_gradient and not has_small_steps
         return self._call(self.chunk, state, tuning, noise, np.uint32(length), in_pieces=in_pieces)
 
     def corner(self, rows: Any, height: int, width: int) -> Any:
         """The first draws of the first chains."""
         return self._call(_corner(height, width), rows)
-
-    @property
-    def _in_pieces(self) -> bool:
-        is_narrow = self.chunk.source.tile <= NARROW_TILE
-        return is_narrow and self._kernel.uses_gradient and not self._model.cost.has_loop
 
     def _share(self, source: NoiseSource) -> None:
         with self._explained():

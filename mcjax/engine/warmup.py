@@ -34,8 +34,6 @@ GRADIENT_FREE_FACTOR = 5
 # Pooled draws that refining should see, as a share of those expected in sampling.
 CALM_SHARE, WARY_SHARE, MIN_WARY_DRAWS = 0.02, 0.1, 1500
 MAX_WANTED_DRAWS = 50_000
-# From this many draws, sampling a hard target takes far longer than compiling for it.
-LONG_RUN = 10_000
 # A metric holds when a refit changes no scale by more than this factor.
 SEARCH_HOLDS, REFINE_HOLDS = 3.0, 1.6
 # A lagging chain restarts if it would need this many more windows to catch up.
@@ -118,8 +116,8 @@ class Warmup:
                 finished = stage[self.stage](window) or (is_last and self.stage == "refine")
             self._restart(runner)
             if self.stage != "search":
-                is_long = self.expected_draws >= LONG_RUN and not runner.plan.wide
-                finished &= not self.tuner.review(is_long) and self.num_warmup is None
+                changed = self.tuner.review(can_take_turns=not runner.plan.wide)
+                finished &= not changed and self.num_warmup is None
         if finished:
             if self.stage == "search":
                 self.tuner.share(self.pool)

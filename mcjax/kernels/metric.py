@@ -51,7 +51,7 @@ class Dense(NamedTuple):
 class LowRank(NamedTuple):
     """A = diag(scale) (I + U^T diag(stretch - 1) U), for orthonormal rows U.
 
-    `directions` is U as `(MAX_BLOCKS, BLOCK_RANK, size)`; the first `num_blocks` are used.
+    `directions` is U as `(block, rank, size)`; the first `num_blocks` are used.
     """
 
     scale: Any
@@ -66,11 +66,13 @@ class LowRank(NamedTuple):
         return self._stretched(self.scale * gradient)
 
     def _stretched(self, vector: Array) -> Array:
-        def apply_block(index: Array, vector: Array) -> Array:
+        def apply_block(index: Any, vector: Array) -> Array:
             block = jnp.asarray(self.directions)[index]
             excess = jnp.asarray(self.stretch)[index] - 1
             return vector + _dot(excess * _dot(vector, block.T), block)
 
+        if len(self.directions) == 1:
+            return apply_block(0, vector)
         return lax.fori_loop(0, self.num_blocks, apply_block, vector)
 
 

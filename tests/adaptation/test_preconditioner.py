@@ -4,7 +4,14 @@ import jax
 import numpy as np
 import pytest
 
-from mcjax.adaptation.preconditioner import fit_metric, marginal_scale, pull, whiten, widest_spread
+from mcjax.adaptation.preconditioner import (
+    fit_metric,
+    lightened,
+    marginal_scale,
+    pull,
+    whiten,
+    widest_spread,
+)
 from mcjax.kernels import metric
 
 rng = np.random.default_rng(0)
@@ -82,3 +89,21 @@ def test_a_few_points_far_out_in_a_tail_do_not_set_the_scale():
     fitted = fit_metric(metric.identity(3, float), position, gradient, 2)
     assert marginal_scale(fitted).max() < 1.5
     assert widest_spread(fitted, position) < 2
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_dense_metric_is_lightened_only_if_few_directions_matter(dtype):
+    scale = np.logspace(-4, 4, 100)
+    few, many = (
+        scale[:, None] * rotated(variances) * scale
+        for variances in (np.r_[0.05, 0.1, 8, np.ones(97)], np.logspace(-2, 2, 100))
+    )
+    light, heavy = (
+        lightened(metric.Dense.of(np.linalg.cholesky(x).astype(dtype))) for x in (few, many)
+    )
+    assert (type(light), type(heavy), light.scale.dtype) == (metric.LowRank, metric.Dense, dtype)
+    assert condition(light, few) < 2
+    position = rng.normal(size=(20, 16, 100)) @ np.linalg.cholesky(few).T
+    refitted = fit_metric(light, position, -position @ np.linalg.inv(few), 2)
+    assert refitted.directions.shape == light.directions.shape
+    assert condition(refitted, few) < 2

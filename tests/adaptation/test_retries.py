@@ -15,7 +15,7 @@ def ladder(coarse, fine):
 
 
 @pytest.mark.parametrize(
-    ("fine", "is_long", "is_walled", "begins"),
+    ("fine", "takes_turns", "is_walled", "begins"),
     [
         (100, False, False, True),
         (100, True, True, False),
@@ -24,9 +24,9 @@ def ladder(coarse, fine):
         (1, True, False, False),
     ],
 )
-def test_they_begin_in_a_funnel_or_for_a_long_run(fine, is_long, is_walled, begins):
+def test_they_begin_in_a_funnel_or_sooner_in_turns(fine, takes_turns, is_walled, begins):
     retries = Retries(allowed=True)
-    assert retries.review(ladder(200, fine), is_walled, is_long) == begins == retries.active
+    assert retries.review(ladder(200, fine), is_walled, takes_turns) == begins == retries.active
 
 
 def test_they_end_for_good_where_they_are_futile():

@@ -9,7 +9,7 @@ import pytest
 import mcjax
 from mcjax.engine.begin import make_runner, plan_for
 from mcjax.engine.chunk import map_tuning
-from mcjax.engine.runner import Runner
+from mcjax.engine.programs import Programs
 from mcjax.engine.settings import Goal
 from mcjax.engine.setup import Setup
 from tests.checks import assert_within_errors
@@ -87,8 +87,8 @@ def test_the_accelerator_plan_is_right_in_float32(name):
 
 @pytest.mark.filterwarnings("ignore::mcjax.DiagnosisWarning")
 def test_noise_is_made_on_the_device_and_transfers_are_few(monkeypatch):
-    short, calls, call = sample(num_draws=7), [], Runner._call
-    monkeypatch.setattr(Runner, "_call", lambda *args: calls.append(args[2:]) or call(*args))
+    short, calls, call = sample(num_draws=7), [], Programs._call
+    monkeypatch.setattr(Programs, "_call", lambda *x, **y: calls.append(x[2:]) or call(*x, **y))
     longer = short.extend(40)
     assert 1 <= len(calls) <= 12
     noise = calls[0][2]
