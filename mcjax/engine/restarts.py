@@ -17,9 +17,12 @@ from mcjax.verdict.naming import chains_named
 
 # With so many starts in all, a mode that draws one in twenty is missed once in 700 runs.
 ENOUGH_STARTS = 128
-# Each chain may try this many, which bounds the time that a few chains take.
-MAX_STARTS_PER_CHAIN = 8
-# If fewer starts than this reached a region, while so many failed to, others are as hard to find.
+# They go on until so many have reached the best region. A better one that is as hard to find has
+# then been missed once in a thousand runs.
+ENOUGH_FINDS = 10
+# There may be this many, in all and for each chain, which bounds the time that they take.
+MAX_STARTS, MAX_STARTS_PER_CHAIN = 768, 48
+# Of fewer starts, this many must have reached the best region, if so many failed to.
 TRUSTED_FINDS, TELLING_RESTARTS = 3, 12
 
 
@@ -55,12 +58,14 @@ class Restarts:
 
     def wants_starts(self, pool: np.ndarray) -> bool:
         """Whether most starts have failed to reach the best region, and more may be tried."""
-        most = min(ENOUGH_STARTS, MAX_STARTS_PER_CHAIN * len(pool))
-        return 2 * self._finds(pool) < self.num_starts < most
+        finds = self._finds(pool)
+        most = MAX_STARTS if finds < ENOUGH_FINDS else ENOUGH_STARTS
+        return 2 * finds < self.num_starts < min(most, MAX_STARTS_PER_CHAIN * len(pool))
 
     def was_lucky(self, pool: np.ndarray) -> bool:
         """Whether hardly any of many starts reached the best region."""
-        return self._finds(pool) < TRUSTED_FINDS and len(self.moved) >= TELLING_RESTARTS
+        wanted = ENOUGH_FINDS if self.num_starts >= ENOUGH_STARTS else TRUSTED_FINDS
+        return self._finds(pool) < wanted and len(self.moved) >= TELLING_RESTARTS
 
     def copy(self, lost: np.ndarray, pool: np.ndarray) -> np.ndarray:
         """For each chain, the one that it should go on from."""

@@ -67,7 +67,7 @@ def check_local_modes(evidence: Evidence) -> Iterator[Finding]:
         problem = Problem(
             "local_modes",
             "the starts",
-            "nearly all led to local modes, and only one or two to the best of them, where the "
+            "nearly all led to local modes, and only a few to the best of them, where the "
             "draws are. A better mode that none reached is likely.",
             "Use kernel=mcjax.kernels.tempered(mcjax.kernels.hmc()) or mcjax.smc, or pass starts= "
             "near the best mode if you know where it is.",
