@@ -24,6 +24,8 @@ CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_multi_thread_eigen": False,
+    # XLA's library is good at products, but computes a sum's terms more slowly than its own code.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 
 # XLA compiles a loop over small arrays as one function, on one core. That makes a user's scan

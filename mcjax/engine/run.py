@@ -134,17 +134,21 @@ class Run:
         expected = max(self.look, goal.target_ess / plan.num_chains)
         while True:
             self._draw(self.look, watch, progress, expected, rate)
-            spent = self.tally.transitions, self.tally.evaluations, plan.num_chains
             ess = self._ess_of_hosts()
             shortfall = goal.target_ess / ess
-            if not shortfall > 1 or stopping.is_hopeless(goal.target_ess, shortfall, *spent):
-                (diagnosis, shortfall), ess = self._judge()
-                if not shortfall or stopping.is_hopeless(goal.target_ess, shortfall, *spent):
+            if not shortfall > 1 or not self._can_make_up(shortfall):
+                (diagnosis, shortfall), ess = self._judge(goes_on=self._can_make_up)
+                if not shortfall or not self._can_make_up(shortfall):
                     progress.show("sampling", 1 / max(shortfall, 1), f"ESS {ess:,.0f}")
                     return diagnosis
             progress.show("sampling", 1 / shortfall, f"ESS {ess:,.0f}")
             rate, expected = ess / self.look, self.look * shortfall * stopping.MARGIN
             self.look = stopping.next_look(self.look, shortfall, goal.target_ess)
+
+    def _can_make_up(self, shortfall: float) -> bool:
+        assert self.goal.target_ess is not None
+        spent = self.tally.transitions, self.tally.evaluations, self.runner.plan.num_chains
+        return not stopping.is_hopeless(self.goal.target_ess, shortfall, *spent)
 
     def _draw(
         self, num_draws: int, watch: Watch, progress: Progress, expected: float, rate: float
@@ -193,7 +197,7 @@ class Run:
         ess = np.sum(hosts.gather(self.store.ess(self.runner.shares[hosts.index])), axis=0)
         return float(np.fmin.reduce(ess))
 
-    def _judge(self, most: float = math.inf) -> tuple[Verdict, float]:
+    def _judge(self, most: float = math.inf, goes_on: Any = None) -> tuple[Verdict, float]:
         runner, num_superchains = self.runner, self.runner.plan.num_superchains
         self.store.pool(runner.hosts, runner.shares)
         self.chains = runner.pooled(self.chains)
@@ -216,7 +220,7 @@ class Run:
             was_lucky=self.tuned.was_lucky,
         )
         with np.errstate(all="ignore"), closing(alone):
-            verdict = judge(evidence, self.goal.target_ess)
+            verdict = judge(evidence, self.goal.target_ess, goes_on)
         return runner.hosts.follow((verdict, evidence.smallest_ess))
 
     def _cut_short(self, reason: CutShortError) -> Diagnosis:

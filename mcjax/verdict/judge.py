@@ -1,5 +1,6 @@
 """Run every check."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from mcjax.diagnosis import Diagnosis
@@ -19,8 +20,13 @@ class Verdict(NamedTuple):
     shortfall: float
 
 
-def judge(evidence: Evidence, target_ess: float | None) -> Verdict:
-    """Problems come causes first, and then the symptoms that they may explain."""
+def judge(
+    evidence: Evidence, target_ess: float | None, goes_on: Callable[[float], bool] | None = None
+) -> Verdict:
+    """Problems come causes first, and then the symptoms that they may explain.
+
+    If the run `goes_on` at a shortfall that no cause would end it at, causes are not looked for.
+    """
     tails = [*probes.check_far_tails(evidence)] or [*numbers.check_tails(evidence)]
     findings = [
         *numbers.check_finite(evidence),
@@ -38,15 +44,17 @@ def judge(evidence: Evidence, target_ess: float | None) -> Verdict:
     ]
     if not any(finding.problem.kind in ("modes", "wandering", "not_mixed") for finding in findings):
         findings += mixing.check_logdensity(evidence)
-    if findings or evidence.tally.evaluations > SUSPECT_STEPS * evidence.tally.transitions:
+    shortfall = max((finding.shortfall or 0.0 for finding in findings), default=0.0)
+    is_interim = goes_on is not None and 0 < shortfall <= FATAL_SHORTFALL and goes_on(shortfall)
+    is_suspect = evidence.tally.evaluations > SUSPECT_STEPS * evidence.tally.transitions
+    if (findings or is_suspect) and not is_interim:
         findings[:0] = probes.check_gradient(evidence)
-    if findings:
+    if findings and not is_interim:
         if not any(finding.problem.kind == "improper" for finding in tails):
             findings[:0] = probes.check_bounded(evidence)
         findings += trajectories.check_walls(evidence)
     problems = tuple(finding.problem for finding in findings)
     notes = () if problems else (*trajectories.notes(evidence), *composites.notes(evidence))
-    shortfall = max((finding.shortfall or 0.0 for finding in findings), default=0.0)
     if any(problem.kind in FATAL for problem in problems) and shortfall > FATAL_SHORTFALL:
         shortfall = 0.0
     return Verdict(Diagnosis(problems, notes), shortfall)

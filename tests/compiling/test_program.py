@@ -113,3 +113,14 @@ def test_the_cache_is_bounded(compilations, monkeypatch):
 def test_an_option_that_xla_refuses_is_dropped(monkeypatch):
     monkeypatch.setitem(program.CPU_OPTIONS, "xla_cpu_no_such_option", True)
     assert Program(lambda x: x + 0.125, 1.0)(1.0) == 1.125
+
+
+def test_a_shared_chunk_follows_a_changed_derivative_rule():
+    def first_gradient(slope):
+        square = jax.custom_jvp(lambda x: -x * x / 2)
+        square.defjvps(lambda tangent, _, x: -slope * x * tangent)
+        state = mcjax.sample(square, 0.0, key=0, num_draws=200)._run.chains.state
+        return state.gradient / state.position
+
+    for slope in (1.0, 1.01):
+        np.testing.assert_allclose(first_gradient(slope), -slope)
