@@ -12,6 +12,7 @@ from jax.scipy.stats import beta, gamma, norm
 import mcjax
 from mcjax import constraints, kernels
 from tests import references
+from tests.calibration import item_response
 from tests.calibration.hard import TARGETS
 
 LAYOUTS = {"defaults": {}, "4,096 short chains": {"num_chains": 4096, "num_draws": 50}}
@@ -20,9 +21,11 @@ LAYOUTS = {"defaults": {}, "4,096 short chains": {"num_chains": 4096, "num_draws
 def false_alarms(name, layout, keys):
     """How many runs on a well-behaved posterior were ok, and the problems of the others."""
     posterior, counts = references.load(name), Counter()
+    is_costly = name == "item_response" and layout != "defaults"
+    logdensity = item_response.logdensity() if is_costly else posterior.logdensity
     for key in keys:
         init = np.zeros(posterior.dim)
-        diagnosis = mcjax.sample(posterior.logdensity, init, key=key, **LAYOUTS[layout]).diagnosis
+        diagnosis = mcjax.sample(logdensity, init, key=key, **LAYOUTS[layout]).diagnosis
         counts["ok" if diagnosis.ok else diagnosis.problems[0].kind] += 1
     return counts
 
