@@ -61,11 +61,14 @@ class Program:
         self._lock = threading.Lock()
 
     def __call__(self, *args: Any) -> Any:
-        leaves = jax.tree.leaves(args)
+        self.prepare(*args)
+        return self._output_tree.unflatten(self._executable(self._captured, jax.tree.leaves(args)))
+
+    def prepare(self, *args: Any) -> None:
+        """Compile for these arguments, with the JAX settings of this thread, unless it is done."""
         if self._executable is None:
             with self._lock:
-                self._executable = self._executable or self._compile(leaves)
-        return self._output_tree.unflatten(self._executable(self._captured, leaves))
+                self._executable = self._executable or self._compile(jax.tree.leaves(args))
 
     @functools.cached_property
     def _captured(self) -> list[jax.Array]:

@@ -10,14 +10,15 @@ import numpy as np
 
 from mcjax.diagnosis import Diagnosis, Problem
 from mcjax.estimate import Estimate
-from mcjax.independent.batches import in_order, num_batches
+from mcjax.independent.batches import MAX_BATCH_SIZE, in_order, num_batches
 from mcjax.independent.estimator import Estimator, Terms
 from mcjax.independent.sums import Sums
 from mcjax.independent.tails import tail_size
 from mcjax.independent.weights import require_some_weight
 from mcjax.progress import Progress
 
-# A running estimate gains an entry each time the count grows by this factor.
+# A running estimate gains an entry each time the count grows by this factor, or in the first
+# batch of a long run by its square.
 RUNNING_GROWTH = 2**0.25
 # From here on Student's t is the normal law to three digits, and SciPy need not be loaded.
 MANY_DEGREES = 2000
@@ -69,18 +70,21 @@ def average(
     known_problems: tuple[Problem, ...] | None = None,
 ) -> Estimate:
     """Average `batch(0)`, `batch(1)`, ... `known_problems` replaces a check of the weights."""
-    first = batch(0)
+    indices = range(num_batches(plan.count, plan.size))
+    # Two are set going at once, since nothing else can be done until the first is ready.
+    first, *_ = opening = [batch(index) for index in indices[:2]]
     estimator = Estimator(first, plan.replicates, self_normalised, known_problems is None)
     keep = tail_size(plan.count * plan.replicates) + 1
     sums: Sums | None = None
 
     def summarise(index: int) -> Sums:
         stop = min(plan.size, plan.count - index * plan.size)
-        return estimator.sums(batch(index) if index else first, 0, stop, keep, sums)
+        terms = opening[index] if index < len(opening) else batch(index)
+        return estimator.sums(terms, 0, stop, keep, sums)
 
     history: list[_Entry] = []
     with Progress(progress) as bar:
-        for part in in_order(summarise, range(num_batches(plan.count, plan.size)), compiled=True):
+        for part in in_order(summarise, indices, compiled=True):
             if sums is None:
                 history += _early_history(estimator, first, plan)
             sums = part if sums is None else sums.merge(part, keep)
@@ -104,8 +108,8 @@ def average(
 def _early_history(estimator: Estimator, first: Terms, plan: Plan) -> list[_Entry]:
     """Estimates from ever more of the first batch."""
     limit = min(plan.size, plan.count)
-    steps = range(math.ceil(math.log(limit, RUNNING_GROWTH)))
-    counts = sorted({round(RUNNING_GROWTH**step) for step in steps})
+    growth = RUNNING_GROWTH if limit <= MAX_BATCH_SIZE else RUNNING_GROWTH**2
+    counts = sorted({round(growth**step) for step in range(math.ceil(math.log(limit, growth)))})
     counts = [n for n in counts if estimator.num_controls + 2 <= n < limit and plan.is_balanced(n)]
     parts = (estimator.sums(first, start, stop) for start, stop in pairwise([0, *counts]))
     return [_Entry.of(estimator, sums) for sums in accumulate(parts, lambda a, b: a.merge(b, 0))]

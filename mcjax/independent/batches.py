@@ -21,13 +21,11 @@ T = TypeVar("T")
 
 # Points in a batch: enough that launching it costs little beside computing it.
 MAX_BATCH_SIZE = 2**18
-# A run that fills so many of them has larger ones, as its threads then wait less for each other.
-LONG_RUN_BATCHES, LONG_RUN_SIZE = 8, 2**20
+# A long run has larger ones, as its threads then wait less for each other.
+LONG_RUN, LONG_RUN_SIZE = 2**22, 2**19
 # A batch shrinks until no array inside it is larger than this, or it reaches the minimum.
 MAX_ELEMENTS, MIN_BATCH_SIZE = 2**21, 16
 MAX_THREADS = 16
-# Batches handed to each thread in advance, so that it is not idle while the caller is busy.
-QUEUED = 3
 
 
 class Stream:
@@ -62,8 +60,7 @@ def batch_size_for(count: float, limit: int = MAX_BATCH_SIZE) -> int:
 
 def batch_size_to_sum(count: int) -> int:
     """The same for a run of a known length, whose batches the host reduces to a few sums."""
-    larger = batch_size_for(count / LONG_RUN_BATCHES, 2 * LONG_RUN_SIZE) // 2
-    return max(batch_size_for(count), larger)
+    return LONG_RUN_SIZE if count >= LONG_RUN else batch_size_for(count)
 
 
 def fit_program(function: Callable[..., Any], size: int, *examples: Any) -> tuple[Program, int]:
@@ -108,7 +105,7 @@ def in_order(
     try:
         for index in indices:
             pending.append(pool.submit(run, index))
-            if len(pending) > QUEUED * threads:
+            if len(pending) > threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

@@ -1,6 +1,7 @@
 """Turn batches of a function's values into sums, and sums into an estimate."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from mcjax.diagnosis import Problem
 from mcjax.errors import DensityError
 from mcjax.independent.sums import Sums
 from mcjax.independent.tails import Tail
-from mcjax.independent.weights import effective_size, exponentiate, weight_problems
+from mcjax.independent.weights import Weights, effective_size, exponentiate, weight_problems
 
 # A control's mean that is this many standard errors from the one declared was declared wrongly.
 WRONG_CONTROL = 6.0
@@ -24,14 +25,14 @@ class Terms(NamedTuple):
     Attributes:
         values: a pytree.
         controls: an array whose true mean is zero, or None.
-        log_weights: unnormalised, or None.
+        weights: unnormalised, as `Weights` or as an array of their logarithms; or None.
         varied: if values are means of pairs, whether any pair differed: like `values`, but
             without their last axis.
     """
 
     values: Any
     controls: Any = None
-    log_weights: Any = None
+    weights: Any = None
     varied: Any = None
 
 
@@ -52,10 +53,10 @@ class Estimator:
         floats = [x.dtype for x in leaves if jnp.issubdtype(x.dtype, jnp.floating)]
         self._epsilon = max([float(jnp.finfo(dtype).eps) for dtype in floats], default=0.0)
         self._replicates, self._width = replicates, self._edges[-1]
-        self._weighted = first.log_weights is not None
+        self._weighted = first.weights is not None
         self._is_ratio = self._weighted and self_normalised
         self.num_controls = 0 if first.controls is None else len(first.controls)
-        self._num_tails = self._width + (self._is_ratio and judges_weights)
+        self._judges_weights = self._is_ratio and judges_weights
         self._centre = self._typical(first)
         flags = [np.ravel(leaf) for leaf in jax.tree.leaves(first.varied)]
         self._varied = np.concatenate(flags) if flags else np.False_
@@ -64,8 +65,7 @@ class Estimator:
         self, terms: Terms, start: int, stop: int, keep: int = 0, earlier: Sums | None = None
     ) -> Sums:
         """The sums over points `start` to `stop` of each replicate. See `Sums.of`."""
-        covariates = self.num_controls + self._is_ratio
-        rows = np.empty((self._width + covariates, self._replicates, stop - start))
+        rows = np.empty((self._width, self._replicates, stop - start))
 
         def cut(array: Any) -> np.ndarray:
             size = array.shape[-1] // self._replicates
@@ -75,10 +75,15 @@ class Estimator:
             for index, leaf in enumerate(jax.tree.leaves(terms.values)):
                 own = slice(*self._edges[index : index + 2])
                 np.subtract(cut(leaf), self._centre[own, None, None], out=rows[own])
-            if self.num_controls:
-                rows[self._width :] = cut(terms.controls)
-            log_scale = self._weigh(rows, cut(terms.log_weights)[0]) if self._weighted else 0.0
-            sums = Sums.of(rows, covariates, keep, log_scale, earlier, self._num_tails)
+            covariates = cut(terms.controls).astype(float) if self.num_controls else rows[:0]
+            log_scale = 0.0
+            if self._weighted:
+                weights, log_scale = _weights(terms.weights, cut)
+                rows *= weights
+                if weights.min() == 0:  # the function need not be defined where there is no weight
+                    np.copyto(rows, 0, where=weights == 0)
+                covariates = weights if self._is_ratio else covariates
+            sums = Sums.of(rows, covariates, keep, log_scale, earlier, self._judges_weights)
         if not np.isfinite(sums.squares).all():
             name = "control" if np.isfinite(sums.squares[: self._width]).all() else "f"
             raise DensityError(
@@ -158,22 +163,27 @@ class Estimator:
         rounding = 4 * self._epsilon * np.sqrt(sums.squares[self._width :] / sums.num_terms)
         return bool((abs(mean) > WRONG_CONTROL * stderr[self._width :] + rounding).any())
 
-    def _weigh(self, rows: np.ndarray, log_weights: np.ndarray) -> float:
-        weights, log_scale = exponentiate(log_weights, rows[-1] if self._is_ratio else None)
-        rows[: self._width] *= weights
-        if weights.min() == 0:  # the function need not be defined where there is no weight
-            np.copyto(rows, 0, where=weights == 0)
-        return log_scale
-
     def _typical(self, first: Terms) -> np.ndarray:
         if self._weighted and not self._is_ratio:
             return np.zeros(self._width)
         chosen: Any = slice(_PILOT_SIZE)
         if self._is_ratio:
-            chosen = [np.asarray(first.log_weights).argmax()]
+            chosen = [np.asarray(jax.tree.leaves(first.weights)[0]).argmax()]
         leaves = [np.asarray(leaf)[..., chosen] for leaf in jax.tree.leaves(first.values)]
         rows = np.vstack([leaf.reshape(-1, leaf.shape[-1]) for leaf in leaves]).astype(float)
         return np.nan_to_num(np.sort(rows)[:, rows.shape[1] // 2], posinf=0, neginf=0)
 
     def _name(self, row: Any) -> str:
         return "f" if self._width == 1 else f"element {row} of f"
+
+
+def _weights(weights: Any, cut: Callable[[Any], np.ndarray]) -> Weights:
+    """A `cut` of a batch's weights, on a scale of its own so that their squares do not vanish."""
+    if not isinstance(weights, Weights):
+        return exponentiate(cut(weights))
+    part = cut(weights.values)
+    if part.size == weights.values.size:
+        return Weights(part, weights.log_scale)
+    if not (largest := part.max()):
+        return Weights(part, -math.inf)
+    return Weights(part / largest, weights.log_scale + math.log(largest))

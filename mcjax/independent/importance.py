@@ -22,7 +22,6 @@ from mcjax.independent.replay import Replay
 from mcjax.independent.tails import Tail
 from mcjax.independent.weights import (
     effective_size,
-    exponentiate,
     invert_table,
     resampling_points,
     weight_problems,
@@ -58,12 +57,12 @@ class ImportanceResult:
     @functools.cached_property
     def draws(self) -> Any:
         """The proposals, laid out like one, with NumPy leaves `(draw, ...)`."""
-        return self._gather(0)
+        return self._gather(self._replay.draws)
 
     @functools.cached_property
     def log_weights(self) -> np.ndarray:
         """The log of target over proposal at each draw, not normalised."""
-        return self._gather(1)
+        return self._gather(self._replay.log_weights)
 
     def expectation(self, f: Callable[[Any], Any], *, self_normalised: bool = True) -> Estimate:
         """Estimate the target's mean of `f`, which may return a pytree.
@@ -79,8 +78,8 @@ class ImportanceResult:
             return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), mapped)
 
         def batch(index: int) -> Terms:
-            draws, log_weights = replay.padded(index)
-            return Terms(program(draws), None, log_weights)
+            draws, weights = replay.padded(index)
+            return Terms(program(draws), None, weights)
 
         program, _ = fit_program(values, replay.size, replay.padded(0)[0])
         inherited = self.diagnosis.problems if self_normalised else ()
@@ -105,9 +104,8 @@ class ImportanceResult:
         def pick(index: int) -> Any:
             own = points[slice(*np.searchsorted(owners, [index, index + 1]))]
             shares = (own * edges[-1] - edges[index]) / (edges[index + 1] - edges[index])
-            draws, log_weights = self._replay.on_host(index)
-            cumulative = np.cumsum(exponentiate(log_weights)[0])
-            return batches.take(draws, invert_table(cumulative, shares))
+            draws, weights = self._replay.padded(index)
+            return batches.take(draws, invert_table(np.cumsum(weights.values), shares))
 
         picked = batches.concatenate(list(in_order(pick, np.unique(owners).tolist())))
         return batches.take(picked, generator.permutation(count))
@@ -118,10 +116,10 @@ class ImportanceResult:
             f"pareto_k={self.pareto_k:.2f})"
         )
 
-    def _gather(self, part: int) -> Any:
-        replay = self._replay
-        batches.require_room("num_samples", replay.count, replay.padded(0)[part])
-        return batches.concatenate([x[part] for x in in_order(replay.on_host, replay.indices)])
+    def _gather(self, part: Callable[[int], Any]) -> Any:
+        first, indices = part(0), self._replay.indices
+        batches.require_room("num_samples", self._replay.count, first)
+        return batches.concatenate([first, *in_order(part, indices[1:], compiled=True)])
 
 
 def importance_sample(

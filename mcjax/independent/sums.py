@@ -38,23 +38,23 @@ class Sums(NamedTuple):
     def of(
         cls,
         terms: np.ndarray,
-        covariates: int,
+        covariates: np.ndarray,
         keep: int,
         log_scale: float,
         earlier: "Sums | None",
-        num_tails: int = 1,
+        all_tails: bool = False,
     ) -> "Sums":
-        """Sum `terms`, which are overwritten, and `keep` so many of the largest in each tail.
+        """Sum `terms`, which are overwritten, and the rows of `covariates` after them.
 
+        `keep` so many of the largest in each row of terms, and if `all_tails` of covariates too.
         `earlier` is any sum that this one will join. It only saves time, by showing which terms
-        are too small to be kept in the end. Only the first `num_tails` rows have a tail.
+        are too small to be kept in the end.
         """
-        rows = terms.reshape(len(terms), -1)
-        split = len(rows) - covariates
-        cross = _products(rows[split:, None], rows)
-        squares = np.append(_products(rows[:split], rows[:split]), cross.diagonal(split))
-        total = np.einsum("irn->ir", terms)
-        sizes = rows[:num_tails, : None if keep else 0]
+        rows, others = (x.reshape(len(x), terms[0].size) for x in (terms, covariates))
+        cross = np.hstack([_products(others[:, None], x) for x in (rows, others)])
+        squares = np.append(_products(rows, rows), cross.diagonal(len(rows)))
+        total = np.vstack([np.einsum("irn->ir", x) for x in (terms, covariates)])
+        sizes = rows[:, :0] if not keep else np.vstack([rows, others]) if all_tails else rows
         np.abs(sizes, out=sizes)
         if earlier and earlier.top.shape[1] == keep and earlier.log_scale > -math.inf:
             rescale = math.exp(min(earlier.log_scale - log_scale, 0)) * (1 - 1e-9)

@@ -1,7 +1,7 @@
 """Importance weights: from logarithms to numbers, their verdict, and resampling by them."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,14 +29,21 @@ def as_weights(name: str, value: Any) -> np.ndarray:
     return weights / weights.sum()
 
 
-def exponentiate(log_weights: np.ndarray, out: Any = None) -> tuple[np.ndarray, float]:
-    """Float64 weights of which the largest is 1, and the logarithm of what that 1 stands for."""
+class Weights(NamedTuple):
+    """Float64 weights of at most 1, and the logarithm of what 1 stands for."""
+
+    values: np.ndarray
+    log_scale: float
+
+
+def exponentiate(log_weights: np.ndarray, out: Any = None) -> Weights:
+    """The weights, scaled so that the largest is 1."""
     log_scale = float(log_weights.max())
     if not log_scale < math.inf:
         raise DensityError(f"The log-density is {log_scale} at a sampled point. {NAN_REMEDY}")
     shift = log_scale if log_scale > -math.inf else 0.0
     weights = np.subtract(log_weights, shift, out=out, dtype=float)
-    return np.exp(weights, out=weights), log_scale
+    return Weights(np.exp(weights, out=weights), log_scale)
 
 
 def require_some_weight(sums: Sums) -> None:

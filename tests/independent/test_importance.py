@@ -89,6 +89,17 @@ def test_batches_that_are_not_kept_are_made_again_alike(ramp, monkeypatch):
     np.testing.assert_array_equal(remade.resample(1, 100), ramp.resample(1, 100))
 
 
+def test_kept_weights_lose_nothing_to_underflow():
+    result = importance_sample(lambda x: -((300 * x) ** 2) / 2, uniform(), key=0, num_samples=N)
+    np.testing.assert_allclose(result.log_weights, -((300 * result.draws) ** 2) / 2)
+    estimate = result.expectation(lambda x: 300 * x)
+    assert_estimates(estimate, math.sqrt(2 / math.pi))
+    for count, value in zip(estimate.running.num_samples, estimate.running.value, strict=True):
+        if result.log_weights[:count].max() > -700:
+            weights = special.softmax(result.log_weights[:count])
+            assert value == pytest.approx(300 * weights @ result.draws[:count], rel=1e-9)
+
+
 def test_the_tail_of_many_batches_is_that_of_all_their_weights():
     result = importance_sample(lambda x: x / 2 - x**2 / 2, normal(), key=0, num_samples=5e6)
     whole = Tail.fit(np.exp(result.log_weights), 5 * 10**6)
