@@ -124,7 +124,7 @@ class TrajectoryTuner(Tuner):
 
     def review(self, can_take_turns: bool) -> bool:
         changed = self.retries.review(self.ladder, self.reach < WALLED_REACH, can_take_turns)
-        if changed and self.retries.active and self.fits_metric:
+        if changed and self.retries.active and can_take_turns and self.fits_metric:
             # Chains that take turns each read the whole metric, and a program is due anyway.
             self.current = self.current._replace(metric=lightened(self.current.metric))
         return changed

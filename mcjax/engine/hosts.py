@@ -4,11 +4,12 @@ import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args
 
 import numpy as np
 
 from mcjax.errors import BusyError, StorageError
+from mcjax.kernels.metric import Metric
 
 T = TypeVar("T")
 # A message this short takes one exchange. Longer ones are padded to few sizes, as each compiles.
@@ -55,7 +56,7 @@ def _exchange(value: Any, template: Any) -> list[Any]:
     file = io.BytesIO()
     archive.pack(file, {"value": trees.encode(value, "value", arrays)}, arrays)
     received = (archive.Archive(io.BytesIO(x)) for x in _exchange_bytes(file.getvalue()))
-    return [trees.decode(x.header["value"], x, template) for x in received]
+    return [trees.decode(x.header["value"], x, template, get_args(Metric)) for x in received]
 
 
 def _exchange_bytes(message: bytes) -> list[bytes]:

@@ -22,8 +22,11 @@ def test_host_noise_has_its_laws_and_is_independent():
 
 
 def test_noise_does_not_depend_on_where_a_chunk_begins():
-    for whole, part in zip(SOURCE.make(3, 0, 256)[:3], SOURCE.make(3, 100, 9)[:3], strict=True):
-        np.testing.assert_array_equal(whole[100:109], part[:9])
+    wholes = SOURCE.make(3, 0, 256)[:3]
+    for first in (100, 109, 219, 220, 5, 124, 125):  # within and past what is made in advance
+        for whole, part in zip(wholes, SOURCE.make(3, first, 9)[:3], strict=True):
+            assert part.shape == whole.shape
+            np.testing.assert_array_equal(whole[first : first + 9], part[:9])
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -7,6 +7,7 @@ from jax.scipy.stats import norm
 
 import mcjax
 from mcjax import kernels
+from mcjax.kernels.metric import LowRank
 from tests.checks import assert_chain_mean
 
 
@@ -46,6 +47,19 @@ def test_new_starts_find_a_mode_that_the_first_ones_all_missed():
     starts = np.resize([0.0, 4, 0, 4, 0, 4, 1, 4], 16)
     result = mcjax.sample(logdensity, 0.0, key=0, starts=starts)
     assert_chain_mean(result.draws, 2)
+
+
+def test_retries_in_many_dimensions_take_a_light_metric_that_is_saved(tmp_path):
+    def logdensity(x):  # a funnel in the first four of many standard normals
+        return norm.logpdf(x, 0, jnp.ones(64).at[1:4].set(jnp.exp(x[0]))).sum()
+
+    result = mcjax.sample(logdensity, np.zeros(64), key=0)
+    assert isinstance(result._run.tuned.tuning.metric, LowRank)
+    draws = result.draws[..., :6]
+    assert_chain_mean(np.dstack([draws[..., 0], draws[..., [0, 4, 5]] ** 2 - 1]), 0)
+    result.save(tmp_path / "run.npz")
+    again = mcjax.load(tmp_path / "run.npz").extend(20, logdensity=logdensity, init=np.zeros(64))
+    np.testing.assert_array_equal(again.draws, result.extend(20).draws)
 
 
 def test_a_wide_low_mode_is_never_dropped():
