@@ -21,12 +21,13 @@ from mcjax.compiling.tracing import trace
 # Option names differ between JAX versions, so those that XLA refuses are left out.
 CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,
-    "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_multi_thread_eigen": False,
     # XLA's library is good at products, but computes a sum's terms more slowly than its own code.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
+if jax.__version_info__ < (0, 12):  # a refusal takes up to a tenth of a second
+    CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 # XLA compiles a loop over small arrays as one function, on one core. That makes a user's scan
 # several times faster, but a program with no such loop compiles a third sooner in pieces.
