@@ -19,9 +19,15 @@ from mcjax.engine.devices import Devices
 from mcjax.engine.noise import NoiseSource
 from mcjax.errors import McjaxError
 from mcjax.kernels.base import Kernel, State, Tuning
+from mcjax.kernels.hmc import HMC
+from mcjax.kernels.mala import MALA
 from mcjax.kernels.noise import Noise
+from mcjax.kernels.nuts import NUTS
 from mcjax.target.gradient import replaying, trace_gradient
 from mcjax.target.model import Model
+
+# These ask a density only for its gradient, and all their settings but `max_depth` are in `Tuning`.
+GRADIENT_ONLY = HMC, MALA, NUTS
 
 _chunks = Cache()
 
@@ -39,7 +45,7 @@ class Programs:
         self._inputs: Any = model.data
         self.made: dict[Hashable, Program] = {}
         self.chunk = Chunk(model.density, kernel, source)
-        if kernel._gradient_rule is not None:
+        if type(kernel) in GRADIENT_ONLY:
             self._share(source)
         if devices.mesh:
             self._inputs = devices.replicate(self._inputs)
@@ -63,8 +69,9 @@ class Programs:
         places = tuple(x.sharding for x in jax.tree.leaves(self._inputs))
         settings = jax.config.jax_enable_x64, jax.config.jax_default_device, self._devices.mesh
         layout = source.tile, source.capacity, source.on_device
+        rule = type(self._kernel), getattr(self._kernel, "max_depth", None)
         self.chunk, self.made = _chunks.get(
-            (fingerprint(jaxpr), self._kernel._gradient_rule, layout, places, settings),
+            (fingerprint(jaxpr), rule, layout, places, settings),
             lambda: (Chunk(replaying(jaxpr), self._kernel, replace(source)), {}),
         )
 

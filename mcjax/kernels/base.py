@@ -1,7 +1,7 @@
 """What a kernel is."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -72,11 +72,6 @@ class Kernel(ABC):
     # True if a function of the user's describes the target a second time, as an exact
     # conditional does. The kernel is then wrong for any other density, such as a heated one.
     _restates_target: bool = False
-
-    @property
-    def _gradient_rule(self) -> Hashable | None:
-        """What settles `transition`, if it asks the density for nothing but `value_and_grad`."""
-        return None
 
     def init(self, logdensity: Callable[[Any], Any], position: Any) -> State:
         """The state of a chain at `position`."""

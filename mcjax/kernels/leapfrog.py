@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from mcjax.kernels.base import State
 from mcjax.kernels.metric import Metric
-from mcjax.target.density import Density
+from mcjax.target.density import Density, value_and_grad
 
 # An energy error this large means that the integrator has left the level set for good.
 DIVERGENCE_THRESHOLD = 1000.0
@@ -59,7 +59,7 @@ def _kick(phase: Phase, time: Array, metric: Metric) -> Phase:
 
 def _drift(density: Density, phase: Phase, time: Array, metric: Metric) -> Phase:
     position = phase.state.position + time * metric.push(phase.momentum)
-    logdensity, gradient = density.value_and_grad(position)
+    logdensity, gradient = value_and_grad(density, position)
     # Any force that depends on the position alone keeps the step exact, so coast over NaNs.
     state = State(position, logdensity, jnp.where(jnp.isnan(gradient), 0, gradient))
     return Phase(state, phase.momentum)

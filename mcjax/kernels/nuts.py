@@ -1,6 +1,5 @@
 """The No-U-Turn sampler (Hoffman and Gelman 2014; Betancourt 2017, arXiv:1701.02434)."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,10 +28,6 @@ class NUTS(Hamiltonian):
     """See `nuts`. The engine runs the same ticks in a loop of its own, with the same draws."""
 
     max_depth: int = DEFAULT_DEPTH
-
-    @property
-    def _gradient_rule(self) -> Hashable:
-        return type(self), self.max_depth
 
     def transition(
         self, noise: Noise, density: Density, state: State, tuning: Tuning

@@ -1,6 +1,5 @@
 """The settings that several kernels share."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,10 +40,6 @@ class Hamiltonian(Kernel):
     fits_metric: bool = False
 
     uses_gradient = _starts_itself = True
-
-    @property
-    def _gradient_rule(self) -> Hashable:
-        return type(self)
 
     def initial_tuning(self, layout: Layout) -> Tuning:
         size, dtype = layout.size, layout.dtype

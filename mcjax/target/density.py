@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
@@ -29,5 +29,13 @@ class Density:
         value = scalar_function("logdensity", self.logdensity)(self.layout.unflatten(flat))
         return (value + self.layout.log_jacobian(flat)).astype(flat.dtype)
 
-    def value_and_grad(self, flat: Array) -> tuple[Array, Array]:
-        return jax.value_and_grad(self)(flat)
+
+class Replayed(NamedTuple):
+    """Stands in for a `Density` of which only `value_and_grad` is asked."""
+
+    evaluate: Callable[[Array], Any]
+
+
+def value_and_grad(density: Callable[[Array], Array] | Replayed, flat: Array) -> Any:
+    evaluate = density.evaluate if isinstance(density, Replayed) else jax.value_and_grad(density)
+    return evaluate(flat)

@@ -9,6 +9,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from mcjax.compiling.tracing import trace
+from mcjax.target.density import Replayed, value_and_grad
 from mcjax.target.model import Model
 
 
@@ -19,16 +20,10 @@ class Inputs(NamedTuple):
     data: list[Any]
 
 
-class Replayed(NamedTuple):
-    """Stands in for a `Density`."""
-
-    value_and_grad: Callable[[Array], Any]
-
-
 def trace_gradient(model: Model) -> tuple[Any, Inputs]:
     """The jaxpr of the density's value and gradient, and what it reads beside the position."""
     flat = jax.ShapeDtypeStruct((model.layout.size,), model.layout.dtype)
-    closed, _ = trace(lambda data, x: model.density(data).value_and_grad(x), model.data, flat)
+    closed, _ = trace(lambda data, x: value_and_grad(model.density(data), x), model.data, flat)
     return closed.jaxpr, Inputs(list(closed.consts), model.data.arrays)
 
 
@@ -37,7 +32,7 @@ def replaying(jaxpr: Any) -> Callable[[Inputs], Replayed]:
 
     # `vmap` goes over a loop's body twice, but only once over a `jit` within it.
     @jax.jit
-    def value_and_grad(inputs: Inputs, flat: Array) -> Any:
+    def evaluate(inputs: Inputs, flat: Array) -> Any:
         return jaxpr_as_fun(ClosedJaxpr(jaxpr, inputs.captured))(*inputs.data, flat)
 
-    return lambda inputs: Replayed(partial(value_and_grad, inputs))
+    return lambda inputs: Replayed(partial(evaluate, inputs))
