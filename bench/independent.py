@@ -25,6 +25,8 @@ from mcjax import distributions
 
 RESULTS = Path(__file__).parent / "results"
 LOG_BOUND = math.log(2 * math.pi) - 0.5  # of exp(-x**2 / 2) over the standard Cauchy density
+# BLAS's threads spin for a while after NumPy has finished, on a core that the next run needs.
+SETTLING_SECONDS = 0.25
 
 # From a seed and a count to a number that both sides estimate, and its standard error.
 Job = Callable[[int, int], tuple[float, float]]
@@ -137,6 +139,7 @@ ROWS: list[tuple[str, Job, str, Job, float]] = [
 
 def seconds(job: Job, seed: int, count: int, truth: float) -> float:
     """The time of one run, which counts only if its answer is right."""
+    time.sleep(SETTLING_SECONDS)
     start = time.perf_counter()
     value, stderr = job(seed, count)
     elapsed = time.perf_counter() - start

@@ -1,5 +1,6 @@
 """From uniform numbers to draws of standard laws, in forms that vectorise."""
 
+import functools
 import math
 from typing import Any
 
@@ -32,6 +33,7 @@ def between(uniforms: Uniforms, low: Array, high: Array) -> Array:
     return x.clip(jnp.nextafter(low, high), jnp.nextafter(high, low))
 
 
+@functools.partial(jax.jit, static_argnums=1)
 def normal_draws(key: Array, shape: Shape, number: Any = 0) -> Array:
     """By Box and Muller's transform, which is several times quicker than the quantile."""
     size = math.prod(shape)
