@@ -59,6 +59,14 @@ def is_mixing(window: Record) -> bool:
     return bool((between <= limit * within).all())
 
 
+def slowness(window: Record) -> float:
+    """Transitions for each effective draw of the slowest coordinate, if it forgets steadily."""
+    position = window.position.astype(float)
+    with np.errstate(all="ignore"):
+        times = 4 * position.var((0, 1)) / np.square(np.diff(position, axis=0)).mean((0, 1)) - 1
+    return float(np.fmax.reduce(times, initial=1))
+
+
 def has_forgotten(values: np.ndarray, num_superchains: int) -> bool:
     """Whether `(chain, k)` values are no more alike within a superchain than across them."""
     values = values - values.mean(0)

@@ -13,17 +13,14 @@ from typing import Any
 
 import numpy as np
 
+from mcjax.adaptation.points import MAX_POINTS, centred, matching_factor, rms, split, weights
 from mcjax.kernels.metric import Dense, Diagonal, LowRank, Metric
 
-MAX_DENSE_POINTS, MAX_LOW_RANK_POINTS = 4096, 192
+MAX_LOW_RANK_POINTS = 192
 # A low-rank direction must change a scale by this factor to pay for itself.
 MIN_STRETCH = 1.35
 # The directions that a dense metric may be cut down to.
 LIGHT_RANK = 16
-# Keeps a covariance of too few points invertible. It is relative to the mean variance.
-RIDGE = 1e-9
-# A point counts in full until its gradient or its offset is this many times the median.
-OUTLYING = 4.0
 
 
 def fit_metric(current: Metric, position: Any, gradient: Any, slack: float) -> Metric:
@@ -35,12 +32,12 @@ def fit_metric(current: Metric, position: Any, gradient: Any, slack: float) -> M
     weight: Any = 1.0
     if gradient is not None:
         offset = _offsets(current, position)
-        weight = np.minimum(_weights(pull(current, gradient)), _weights(offset))
-    x = _centred(position, weight)
-    g = None if gradient is None else _centred(gradient, weight)
-    spread = _rms(x)
+        weight = np.minimum(weights(pull(current, gradient)), weights(offset))
+    x = centred(position, weight)
+    g = None if gradient is None else centred(gradient, weight)
+    spread = rms(x)
     with np.errstate(all="ignore"):
-        scale = spread if g is None else np.fmin(np.sqrt(spread / _rms(g)), slack * spread)
+        scale = spread if g is None else np.fmin(np.sqrt(spread / rms(g)), slack * spread)
     limit = np.finfo(dtype := _dtype(current)).max ** 0.4
     moved = (spread > 0) & np.isfinite(scale) & (scale > 0)
     scale = np.clip(np.where(moved, scale, marginal_scale(current)), 1 / limit, limit)
@@ -102,33 +99,33 @@ def widest_spread(metric: Metric, position: Any) -> float:
     a sample covariance is mostly noise in high dimension.
     """
     offset = _offsets(metric, position)
-    finding, measuring = _split(_centred(offset, _weights(offset)), MAX_DENSE_POINTS // 2)
+    finding, measuring = split(centred(offset, weights(offset)), MAX_POINTS // 2)
     axis = finding[np.argmax((finding**2).sum(1))]
     for _ in range(12):
         axis = axis / max(np.abs(axis).max(), 1e-300)
         axis = finding @ axis @ finding
     axis = axis / max(np.abs(axis).max(), 1e-300)
     axis = axis / max(np.linalg.norm(axis), 1e-300)
-    widest_coordinate = np.argmax(_rms(finding))
-    return float(max(_rms(measuring @ axis[:, None])[0], _rms(measuring)[widest_coordinate]))
+    widest_coordinate = np.argmax(rms(finding))
+    return float(max(rms(measuring @ axis[:, None])[0], rms(measuring)[widest_coordinate]))
 
 
 def _correction(x: Any, g: Any, slack: float, dense: bool) -> tuple[np.ndarray, np.ndarray]:
     """Orthonormal rows, and the factor by which the scale along each should change."""
     size = x.shape[-1]
-    limit = MAX_DENSE_POINTS if dense else MAX_LOW_RANK_POINTS
-    x_finding, x_measuring = _split(x, limit)
+    limit = MAX_POINTS if dense else MAX_LOW_RANK_POINTS
+    x_finding, x_measuring = split(x, limit)
     if size == 1 or len(x_measuring) < 4:
         return np.zeros((0, size)), np.zeros(0)
     if g is None:
         directions = _principal_axes(x_finding)
-        stretch = _rms(x_measuring @ directions.T)
+        stretch = rms(x_measuring @ directions.T)
     else:
-        g_finding, g_measuring = _split(g, limit)
+        g_finding, g_measuring = split(g, limit)
         directions = _matching_axes(x_finding, g_finding)
-        spread = _rms(x_measuring @ directions.T)
+        spread = rms(x_measuring @ directions.T)
         with np.errstate(all="ignore"):
-            stretch = np.fmin(np.sqrt(spread / _rms(g_measuring @ directions.T)), slack * spread)
+            stretch = np.fmin(np.sqrt(spread / rms(g_measuring @ directions.T)), slack * spread)
     return directions, np.where(stretch > 1e-12, stretch, 1.0)
 
 
@@ -146,21 +143,8 @@ def _matching_axes(x: np.ndarray, g: np.ndarray) -> np.ndarray:
     basis = _principal_axes(np.concatenate([x, g]))
     if len(basis) == 0:
         return basis
-    x_cov, g_cov = (_covariance(points @ basis.T) for points in (x, g))
-    values, vectors = np.linalg.eigh(g_cov)
-    root = vectors * np.sqrt(np.maximum(values, RIDGE * values.mean()))
-    inverse_root = root / (root**2).sum(0)
-    values, vectors = np.linalg.eigh(root.T @ x_cov @ root)
-    half = inverse_root @ vectors * np.maximum(values, 0) ** 0.25
+    half = matching_factor(x @ basis.T, g @ basis.T)
     return np.linalg.eigh(half @ half.T)[1].T @ basis
-
-
-def _covariance(points: np.ndarray) -> np.ndarray:
-    size = points.shape[1]
-    matrix = points.T @ points / len(points)
-    # Too few points leave directions unseen. A wider ridge leaves those near the diagonal fit.
-    ridge = RIDGE if len(points) > size else 1e-4
-    return matrix + (ridge * np.trace(matrix) / size + 1e-100) * np.eye(size)
 
 
 def _low_rank(scale: Any, directions: Any, stretch: Any, blocks: Any, dtype: Any) -> LowRank:
@@ -185,48 +169,9 @@ def _stretched(metric: Metric, vectors: np.ndarray, power: int) -> np.ndarray:
     return vectors + vectors @ directions.T * excess @ directions
 
 
-def _split(values: np.ndarray, limit: int) -> tuple[np.ndarray, np.ndarray]:
-    """Two thirds of the points and the other third, by chain if there are enough chains."""
-    num_draws, num_chains, size = values.shape
-    if num_chains >= 3:
-        third = np.arange(num_chains) % 3 == 2
-        parts = values[:, ~third], values[:, third]
-    else:
-        parts = values[num_draws // 3 :], values[: max(num_draws // 3, 1)]
-    finding, measuring = (part.swapaxes(0, 1).reshape(-1, size) for part in parts)
-    return _at_most(finding, limit), _at_most(measuring, MAX_DENSE_POINTS)
-
-
-def _at_most(points: np.ndarray, limit: int) -> np.ndarray:
-    count = len(points)
-    return points if count <= limit else points[np.arange(limit) * count // limit]
-
-
 def _offsets(metric: Metric, position: Any) -> np.ndarray:
     """Whitened positions, about a centre that no outlying chain can move."""
     return whiten(metric, position - np.median(position[-1], axis=0))
-
-
-def _weights(vectors: np.ndarray) -> np.ndarray:
-    """Down-weight vectors far longer than the usual, as in the neck or the mouth of a funnel.
-
-    Their variance can be infinite. Any weights keep the fit exact for a Gaussian.
-    """
-    size = np.linalg.norm(vectors, axis=-1, keepdims=True)
-    limit = OUTLYING * np.median(size)
-    return np.divide(limit, size, out=np.ones_like(size), where=size > limit if limit else False)
-
-
-def _centred(values: Any, weight: Any = 1.0) -> np.ndarray:
-    values = np.asarray(values, float)
-    values = values - values[0, 0]  # so that a constant becomes exactly zero
-    squared = np.broadcast_to(np.square(weight), (*values.shape[:2], 1))[..., 0]
-    return weight * (values - np.tensordot(squared / squared.sum(), values, 2))
-
-
-def _rms(values: np.ndarray) -> np.ndarray:
-    points = values.reshape(-1, values.shape[-1]) if values.size else np.zeros((1, 0))
-    return np.sqrt(np.einsum("ij,ij->j", points, points) / len(points))
 
 
 def _dtype(metric: Metric) -> Any:

@@ -1,6 +1,7 @@
 """The tuner of HMC, which also sets how long trajectories are and how fine their steps."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -8,15 +9,16 @@ from mcjax.adaptation.ladder import Ladder, missing_proof, step_level
 from mcjax.adaptation.preconditioner import lightened, widest_spread
 from mcjax.adaptation.record import Record
 from mcjax.adaptation.retries import Retries
-from mcjax.adaptation.tuner import Tuner, first_guess, tuner_for
-from mcjax.kernels.base import State, Tuning
-from mcjax.kernels.hmc import HMC, SCHEDULE_SIZE, Schedule
-from mcjax.target.layout import Layout
+from mcjax.adaptation.tuner import Outlook, Tuner
+from mcjax.kernels.base import Tuning
+from mcjax.kernels.hmc import SCHEDULE_SIZE
 
 # A quarter of a period takes a Gaussian to an independent point.
 TIME_PER_SPREAD = np.pi / 2
 # Trajectory times vary by this share either way, and steps down by this share.
 TIME_JITTER, STEP_JITTER = 0.5, 0.25
+# An exact step this long, with its jitter, covers on average just that.
+MAX_EXACT_STEP = 2.35
 # Until the chains have arrived, several short trajectories and a refit buy more than a long one.
 SEARCH_STEPS = 4, 12
 MAX_STEPS, MAX_FINE_STEPS, MAX_RETRY_STEPS = 512, 8192, 2**15
@@ -41,28 +43,35 @@ class TrajectoryTuner(Tuner):
     Attributes:
         spread: the widest whitened standard deviation.
         reach: the share of the full trajectory time that the walls of the support allow.
+        exact_acceptance: if given, steps are exact for a standard normal from when they are
+            shared, and aim at this rate. That pays only under a fitted metric.
     """
 
     spread: float = 1.0
     reach: float = 1.0
     ladder: Ladder = field(default_factory=Ladder)
     retries: Retries = field(default_factory=Retries)
+    exact_acceptance: float | None = None
 
     @property
     def tuning(self) -> Tuning:
         tuning = super().tuning
-        length = self._time / float(np.median(tuning.step_size))
+        step, dtype = float(np.median(tuning.step_size)), tuning.step_size.dtype
+        length = self._time / self._covered(step)
         if not self.shared:
             length = np.clip(length, *SEARCH_STEPS)
         scale = np.ones(SCHEDULE_SIZE)
         if self.step_size is not None:
             counts = self.ladder.counts() if self.has_levels else [SCHEDULE_SIZE]
             scale = _STEPS * np.repeat(0.5 ** np.arange(len(counts)), counts)
-        if self.retries.active or self.ladder.varies_widely:
-            length = length * np.resize(LONG_MIX, SCHEDULE_SIZE)
-        lengths = np.minimum(length, MAX_STEPS) * _TIMES
-        num_steps = np.clip(np.rint(lengths / scale), 1, MAX_FINE_STEPS)
-        schedule = Schedule(num_steps.astype(np.int32), scale.astype(tuning.step_size.dtype))
+        length = length * np.resize(self._multiples, SCHEDULE_SIZE)
+        times = np.minimum(length, MAX_STEPS) * self._covered(step) * _TIMES
+        num_steps = np.clip(np.rint(times / self._covered(step * scale)), 1, MAX_FINE_STEPS)
+        schedule = tuning.extra._replace(
+            num_steps=num_steps.astype(np.int32),
+            step_scale=scale.astype(dtype),
+            curvature=np.asarray(self._is_gaussian_exact, dtype),
+        )
         if self.retries.active:
             schedule = schedule._replace(max_halvings=np.int32(self._max_halvings))
         return tuning._replace(extra=schedule)
@@ -93,6 +102,18 @@ class TrajectoryTuner(Tuner):
     def _time(self) -> float:
         return TIME_PER_SPREAD * self.spread * self.reach
 
+    @property
+    def _multiples(self) -> tuple[int, ...]:
+        return LONG_MIX if self.retries.active or self.ladder.varies_widely else (1,)
+
+    @property
+    def _is_gaussian_exact(self) -> bool:
+        return self.shared and self.exact_acceptance is not None
+
+    def _covered(self, step_size: Any) -> Any:
+        """The time that a step covers."""
+        return 2 * np.arctan(step_size / 2) if self._is_gaussian_exact else step_size
+
     def adjust(self, record: Record, pool: np.ndarray) -> None:
         if not self.shared:
             return super().adjust(record, pool)
@@ -110,11 +131,23 @@ class TrajectoryTuner(Tuner):
                 self.ladder.observe(*(x[inside & pool] for x in outcomes))
                 rate = np.where(inside & (level == 0), info["acceptance_rate"], np.nan)
             self.step_size.adjust(rate, pool)
-            self.step_size.value = np.minimum(self.step_size.value, max(self._time, 1e-18))
+            longest = MAX_EXACT_STEP * self.reach if self._is_gaussian_exact else self._time
+            self.step_size.value = np.minimum(self.step_size.value, max(longest, 1e-18))
 
-    def refit(self, window: Record, pool: np.ndarray) -> float:
-        change = super().refit(window, pool)
-        self.spread = widest_spread(self.current.metric, window.position[:, pool])
+    def review(self, window: Record, pool: np.ndarray, outlook: Outlook) -> bool:
+        return self._review_retries(outlook, is_cheap=False)
+
+    def _review_retries(self, outlook: Outlook, is_cheap: bool) -> bool:
+        is_walled = self.reach < WALLED_REACH
+        changed = self.retries.review(self.ladder, is_walled, outlook.can_take_turns, is_cheap)
+        if changed and self.retries.active and outlook.can_take_turns and self.fits_metric:
+            # Chains that take turns each read the whole metric, and a program is due anyway.
+            self.current = self.current._replace(metric=lightened(self.current.metric))
+        return changed
+
+    def _refit(self, before: Record, after: Record, pool: np.ndarray) -> float:
+        change = super()._refit(before, after, pool)
+        self.spread = widest_spread(self.current.metric, after.position[:, pool])
         if self.fits_metric:
             # A fitted metric makes every direction at least this wide, given time to mix.
             self.spread = max(self.spread, 1.0)
@@ -122,20 +155,10 @@ class TrajectoryTuner(Tuner):
             self.ladder.fade(0.5 / change)
         return change
 
-    def review(self, can_take_turns: bool) -> bool:
-        changed = self.retries.review(self.ladder, self.reach < WALLED_REACH, can_take_turns)
-        if changed and self.retries.active and can_take_turns and self.fits_metric:
-            # Chains that take turns each read the whole metric, and a program is due anyway.
-            self.current = self.current._replace(metric=lightened(self.current.metric))
-        return changed
+    def share(self, pool: np.ndarray) -> None:
+        super().share(pool)
+        if self.step_size is not None:
+            self.step_size.target = self.exact_acceptance or self.step_size.target
 
     def become_part(self) -> None:
         self.retries.allowed = False
-
-
-@tuner_for.register
-def _(kernel: HMC, layout: Layout, state: State) -> Tuner:
-    guess = first_guess(kernel, layout, state)
-    if kernel.num_steps is not None:
-        return Tuner(*guess)
-    return TrajectoryTuner(*guess, retries=Retries(allowed=kernel.step_size is None))

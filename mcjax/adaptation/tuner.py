@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,18 @@ from mcjax.target.layout import Layout
 # How far a fitted scale may exceed the spread of the positions. Chains that are still
 # spreading out understate the scale; for chains at equilibrium the true bound is one.
 SEARCHING_SLACK, SETTLED_SLACK = 100.0, 2.0
+
+
+class Outlook(NamedTuple):
+    """What the engine knows of the run ahead.
+
+    Attributes:
+        can_take_turns: chains need not wait for one another, so moves of uneven cost pay.
+        is_long: sampling will take longer than compiling another program would.
+    """
+
+    can_take_turns: bool
+    is_long: bool
 
 
 @dataclass
@@ -58,31 +70,10 @@ class Tuner:
 
     def refit(self, window: Record, pool: np.ndarray) -> float:
         """Fit the metric again, and return the largest factor by which a scale changed."""
-        if not self.fits_metric:
-            return 1.0
-        pooled, old = window.chains(pool), self.current.metric
-        slack = SETTLED_SLACK if self.shared else SEARCHING_SLACK
-        new = fit_metric(old, pooled.position, pooled.gradient, slack)
-        self.current = self.current._replace(metric=new)
+        return self._refit(window, window, pool)
 
-        # The step size is limited by the stiff directions, which dominate the gradient.
-        if window.gradient is not None:
-            before, after = pull(old, window.gradient), pull(new, window.gradient)
-        else:
-            moves = np.diff(window.position, axis=0)
-            before, after = whiten(new, moves), whiten(old, moves)
-        with np.errstate(all="ignore"):
-            before, after = (before**2).sum(0), (after**2).sum(0)
-            if self.step_size is not None:
-                self.step_size.rescale(np.sqrt(before.sum(1) / after.sum(1)), pool)
-            change = np.abs(np.log(before[pool].sum(0) / after[pool].sum(0))) / 2
-        return float(np.exp(change[np.isfinite(change)].max(initial=0)))
-
-    def review(self, can_take_turns: bool) -> bool:
-        """Change the kind of move, if the evidence calls for it, and say whether it did.
-
-        Chains that `can_take_turns` need not wait for one another, so moves of uneven cost pay.
-        """
+    def review(self, window: Record, pool: np.ndarray, outlook: Outlook) -> bool:
+        """Change the kind of move, if the evidence calls for it, and say whether it did."""
         return False
 
     def become_part(self) -> None:
@@ -97,6 +88,28 @@ class Tuner:
         """Chain i has been restarted from chain `source[i]`."""
         if self.step_size is not None:
             self.step_size.value = self.step_size.value[source]
+
+    def _refit(self, before: Record, after: Record, pool: np.ndarray) -> float:
+        """`refit`, from one window in the coordinates of the old metric and in those of the new."""
+        if not self.fits_metric:
+            return 1.0
+        pooled, old = after.chains(pool), self.current.metric
+        slack = SETTLED_SLACK if self.shared else SEARCHING_SLACK
+        new = fit_metric(old, pooled.position, pooled.gradient, slack)
+        self.current = self.current._replace(metric=new)
+
+        # The step size is limited by the stiff directions, which dominate the gradient.
+        if after.gradient is not None:
+            was, now = pull(old, before.gradient), pull(new, after.gradient)
+        else:
+            moves = np.diff(after.position, axis=0)
+            was, now = whiten(new, moves), whiten(old, moves)
+        with np.errstate(all="ignore"):
+            was, now = (was**2).sum(0), (now**2).sum(0)
+            if self.step_size is not None:
+                self.step_size.rescale(np.sqrt(was.sum(1) / now.sum(1)), pool)
+            change = np.abs(np.log(was[pool].sum(0) / now[pool].sum(0))) / 2
+        return float(np.exp(change[np.isfinite(change)].max(initial=0)))
 
 
 @functools.singledispatch

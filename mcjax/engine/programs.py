@@ -79,7 +79,8 @@ class Programs:
         return jax.vmap(lambda x: self._kernel.start(self._model.density(data), x))(positions)
 
     def _call(self, function: Callable[..., Any], *args: Any, in_pieces: bool = False) -> Any:
-        form = function, jax.tree.structure(args)  # warm-up may change the form of the tuning
+        leaves, tree = jax.tree.flatten(args)
+        form = function, tree, *map(np.shape, leaves)  # warm-up may change the form of the tuning
         if form not in self.made:
             with self._tracing, self._explained():
                 if form not in self.made:

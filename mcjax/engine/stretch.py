@@ -19,11 +19,16 @@ MAX_PROLONGATION = 25
 ACCELERATOR_SPEED = 30
 
 
+def speed(runner: Runner) -> float:
+    """Of one device, against a core."""
+    return 1 if runner.devices.are_cpus else ACCELERATOR_SPEED
+
+
 def stretch_length(runner: Runner, steps: float, thin: int) -> int:
     """In draws, for transitions that take `steps` evaluations each."""
     plan, devices = runner.plan, runner.devices
     per_tile = max(steps, 1) * thin * step_work(runner.model, plan.tile)
-    alone = STRETCH_WORK * (1 if devices.are_cpus else ACCELERATOR_SPEED) / per_tile
+    alone = STRETCH_WORK * speed(runner) / per_tile
     shared = alone / max(plan.num_chains / plan.tile / (devices.count * runner.hosts.count), 1)
     return int(max(shared, min(plan.capacity // thin, alone, MAX_PROLONGATION * shared), 1))
 

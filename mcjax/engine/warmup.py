@@ -16,11 +16,12 @@ import numpy as np
 
 from mcjax.adaptation import health
 from mcjax.adaptation.record import Record
-from mcjax.adaptation.tuner import Tuner
+from mcjax.adaptation.tuner import Outlook, Tuner
 from mcjax.cores import serial_blas
+from mcjax.engine.plan import step_work
 from mcjax.engine.restarts import Restarts
 from mcjax.engine.runner import Chains, Runner, take_tuning
-from mcjax.engine.stretch import stretch_length
+from mcjax.engine.stretch import speed, stretch_length
 from mcjax.kernels.base import Tuning
 from mcjax.kernels.metric import MAX_DENSE_SIZE
 
@@ -40,6 +41,8 @@ SEARCH_HOLDS, REFINE_HOLDS = 3.0, 1.6
 PATIENCE = 20
 # While the chains climb, this share of them shapes the metric.
 LEADING = 0.8
+# Sampling that takes at least this much work, a second of a core, can repay another program.
+LONG_WORK = 2e9
 WINDOW_VALUES, WINDOW_DRAWS = 2**23, 256
 
 
@@ -114,10 +117,10 @@ class Warmup:
             stage = {"search": self._search, "refine": self._refine, "polish": self._polish}
             with serial_blas():
                 finished = stage[self.stage](window) or (is_last and self.stage == "refine")
+                if self.stage != "search":
+                    changed = self.tuner.review(window, self.pool, self._outlook(runner, window))
+                    finished &= not changed and self.num_warmup is None
             self._restart(runner)
-            if self.stage != "search":
-                changed = self.tuner.review(can_take_turns=not runner.plan.wide)
-                finished &= not changed and self.num_warmup is None
         if finished:
             if self.stage == "search":
                 self.tuner.share(self.pool)
@@ -198,6 +201,12 @@ class Warmup:
             done += count
             tick()
         return Record.join(kept, axis=0)
+
+    def _outlook(self, runner: Runner, window: Record) -> Outlook:
+        plan, steps = runner.plan, window.evaluations / window.logdensity.size
+        draws = self.expected_draws * health.slowness(window)
+        work = draws * steps * step_work(runner.model, plan.tile) / plan.tile
+        return Outlook(not plan.wide, work > LONG_WORK * speed(runner))
 
     def _first_length(self, runner: Runner) -> int:
         size = runner.model.layout.size

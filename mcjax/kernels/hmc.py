@@ -15,10 +15,13 @@ from mcjax.kernels.leapfrog import DIVERGENCE_THRESHOLD, Phase, left_support, tr
 from mcjax.kernels.noise import Noise, NoiseShape
 from mcjax.kernels.retry import integrate_with_retries
 from mcjax.kernels.settings import Hamiltonian, read_step_size
+from mcjax.kernels.warp import Warp
 from mcjax.target.density import Density
 from mcjax.target.layout import Layout
 
 DEFAULT_ACCEPTANCE = 0.8
+# Steps that are exact for a Gaussian err only where the target is stiff, so they aim higher.
+EXACT_ACCEPTANCE = 0.9
 UNTUNED_NUM_STEPS = 10
 SCHEDULE_SIZE = 1024
 
@@ -29,15 +32,20 @@ class Schedule(NamedTuple):
     Entry i takes `num_steps[i]` steps of `step_scale[i]` times the step size. Varied lengths
     break resonances, and an occasional fine step reaches where the curvature is high.
     If `max_halvings` is not None, a trajectory that fails is retried with finer steps.
+    `curvature` is that of `trajectory`. With a `warp`, trajectories run in its straight
+    coordinates, and those are what the metric whitens.
     """
 
     num_steps: Any
     step_scale: Any
     max_halvings: Any = None
+    curvature: Any = 0.0
+    warp: Warp | None = None
 
     @classmethod
     def constant(cls, num_steps: int, dtype: Any) -> "Schedule":
-        return cls(np.full(SCHEDULE_SIZE, num_steps, np.int32), np.ones(SCHEDULE_SIZE, dtype))
+        counts, scales = np.full(SCHEDULE_SIZE, num_steps, np.int32), np.ones(SCHEDULE_SIZE, dtype)
+        return cls(counts, scales, curvature=np.zeros((), dtype))
 
     def pick(self, uniform: Array) -> tuple[Array, Array]:
         index = (uniform * len(self.num_steps)).astype(np.uint32)
@@ -47,32 +55,42 @@ class Schedule(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class HMC(Hamiltonian):
-    """See `hmc`."""
+    """See `hmc`. `exact_acceptance` is the target once steps are exact for a Gaussian."""
 
     num_steps: int | None = None
+    exact_acceptance: float | None = None
 
     def transition(
         self, noise: Noise, density: Density, state: State, tuning: Tuning
     ) -> tuple[State, Info]:
-        num_steps, step_scale = tuning.extra.pick(noise.shared[0])
+        schedule, warp = tuning.extra, tuning.extra.warp
+        num_steps, step_scale = schedule.pick(noise.shared[0])
         step_size = tuning.step_size * step_scale
+        first = Phase(warp.straighten(state) if warp else state, noise.normal)
+        integrate = partial(
+            trajectory,
+            warp.density(density) if warp else density,
+            metric=tuning.metric,
+            curvature=schedule.curvature,
+        )
 
         def halved(phase: Phase, halvings: Array) -> Phase:
-            finer = step_size / (1 << halvings), num_steps << halvings
-            return trajectory(density, phase, *finer, tuning.metric)
+            return integrate(phase, step_size / (1 << halvings), num_steps << halvings)
 
-        first = Phase(state, noise.normal)
-        if tuning.extra.max_halvings is None:
+        if schedule.max_halvings is None:
             effort = num_steps, step_size
-            last = trajectory(density, first, step_size, num_steps, tuning.metric)
+            last = integrate(first, step_size, num_steps)
             penalty: Any = 0
         else:
-            tried = integrate_with_retries(halved, first, tuning.extra.max_halvings)
+            tried = integrate_with_retries(halved, first, schedule.max_halvings)
             last, penalty = tried.point, jnp.where(tried.reversible, 0, jnp.inf)
             effort = num_steps * tried.cost, step_size / (1 << tried.halvings)
 
-        kinetic_drop = first.kinetic_energy - last.kinetic_energy
-        moved, info = accept(noise.uniform[0], state, last.state, kinetic_drop - penalty)
+        proposed, correction = last.state, first.kinetic_energy - last.kinetic_energy - penalty
+        if warp:
+            proposed = warp.restore(proposed)
+            correction += warp.log_volume(proposed.position) - warp.log_volume(state.position)
+        moved, info = accept(noise.uniform[0], state, proposed, correction)
         outside = left_support(first, last)
         return moved, info | {
             "diverging": ~(last.energy - first.energy < DIVERGENCE_THRESHOLD) & ~outside,
@@ -107,9 +125,11 @@ def hmc(
             giving one also fixes `mass_matrix`, by default at the identity.
         num_steps: leapfrog steps in each trajectory. Left out, it varies around a tuned mean.
         mass_matrix: the momentum's covariance: a scalar, a diagonal or a square matrix.
-        target_acceptance: what the step size is tuned to; 0.8 by default.
+        target_acceptance: what the step size is tuned to. By default 0.9, or 0.8 if `num_steps`
+            or `mass_matrix` is given.
     """
     step_size, target = read_step_size(step_size, target_acceptance, DEFAULT_ACCEPTANCE)
     num_steps = None if num_steps is None else as_count("num_steps", num_steps)
     fits_metric = mass_matrix is None and step_size is None
-    return HMC(step_size, mass_matrix, target, fits_metric, num_steps)
+    exact = EXACT_ACCEPTANCE if target_acceptance is None else target
+    return HMC(step_size, mass_matrix, target, fits_metric, num_steps, exact)

@@ -35,13 +35,24 @@ def leapfrog(density: Density, phase: Phase, step_size: Array, metric: Metric) -
 
 
 def trajectory(
-    density: Density, phase: Phase, step_size: Array, num_steps: Array, metric: Metric
+    density: Density,
+    phase: Phase,
+    step_size: Array,
+    num_steps: Array,
+    metric: Metric,
+    curvature: Array | float = 0.0,
 ) -> Phase:
-    """`num_steps` of `leapfrog`, at least one, with the half kicks that meet joined."""
+    """`num_steps` of `leapfrog`, at least one, with the half kicks that meet joined.
+
+    A `curvature` shortens the drifts, so that a step follows exactly, and with no loss of energy,
+    a Gaussian that has this precision when whitened. At 1, a step of size h covers the time
+    2 arctan(h / 2). On any target it stays reversible, volume-preserving and of second order.
+    """
+    drift = step_size / (1 + curvature * step_size**2 / 4)
 
     def step(index: Array, phase: Phase) -> Phase:
         time = lax.select(index == 0, step_size / 2, step_size)
-        return _drift(density, _kick(phase, time, metric), step_size, metric)
+        return _drift(density, _kick(phase, time, metric), drift, metric)
 
     return _kick(lax.fori_loop(0, num_steps, step, phase), step_size / 2, metric)
 

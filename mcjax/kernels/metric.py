@@ -69,7 +69,7 @@ class LowRank(NamedTuple):
         def apply_block(index: Any, vector: Array) -> Array:
             block = jnp.asarray(self.directions)[index]
             excess = jnp.asarray(self.stretch)[index] - 1
-            return vector + _dot(excess * _dot(vector, block.T), block)
+            return vector + _dot(excess * _dot(block, vector), block)
 
         if len(self.directions) == 1:
             return apply_block(0, vector)

@@ -73,7 +73,10 @@ def test_track_records_a_function_in_place_of_the_position(plain):
 
 @pytest.mark.parametrize("target_ess", [None, 6000])
 def test_it_stops_at_the_target_ess(target_ess):
-    summary = mcjax.sample(normal, np.zeros(2), key=0, target_ess=target_ess).summary()
+    # At the default target, the default kernel's first look is already far past it.
+    kernel = kernels.hmc() if target_ess else kernels.random_walk()
+    result = mcjax.sample(normal, np.zeros(2), key=0, kernel=kernel, target_ess=target_ess)
+    summary = result.summary()
     reached = min(summary["ess_bulk"].min(), summary["ess_tail"].min())
     assert (target_ess or 1000) <= reached < 5 * (target_ess or 1000)
 

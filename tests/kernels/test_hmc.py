@@ -19,20 +19,21 @@ FACTOR = np.array([[1.0, 0.0], [0.4, 0.7]])
 
 
 @jax.jit
-def integrate(target, factor, position, momentum, step_size, num_steps):
+def integrate(target, factor, position, momentum, step_size, num_steps, curvature=0.0):
     """The end of a trajectory, and its energy error."""
     density = Density(lambda x: target.of_pair(*x), Layout.of(position))
     metric = Dense.of(factor)
     first = Phase(kernels.hmc().start(density, position), momentum)
-    last = trajectory(density, first, step_size, num_steps, metric)
+    last = trajectory(density, first, step_size, num_steps, metric, curvature)
     start, end = (x.kinetic_energy - x.state.logdensity for x in (first, last))
     return last.state.position, last.momentum, end - start
 
 
-def test_the_leapfrog_is_reversible():
+@pytest.mark.parametrize("curvature", [0.0, 1.0])
+def test_the_leapfrog_is_reversible(curvature):
     position, momentum = np.array([0.3, 1.2]), np.array([-0.8, 0.5])
-    there, momentum_there, _ = integrate(SKEWED, FACTOR, position, momentum, 0.2, 25)
-    back, momentum_back, _ = integrate(SKEWED, FACTOR, there, -momentum_there, 0.2, 25)
+    there, momentum_there, _ = integrate(SKEWED, FACTOR, position, momentum, 0.2, 25, curvature)
+    back, momentum_back, _ = integrate(SKEWED, FACTOR, there, -momentum_there, 0.2, 25, curvature)
     assert np.abs(there - position).max() > 0.1
     np.testing.assert_allclose([back, momentum_back], [position, -momentum], atol=1e-11)
 
@@ -43,6 +44,16 @@ def test_the_leapfrog_is_of_second_order():
     coarse, fine = (integrate(SKEWED, FACTOR, *start, 1 / n, n) for n in (50, 100))
     np.testing.assert_allclose((coarse[0] - exact) / (fine[0] - exact), 4, rtol=0.01)
     assert coarse[2] / fine[2] == pytest.approx(4, rel=0.01)
+
+
+@pytest.mark.parametrize("step_size", [0.3, 2.0, 7.0])
+def test_with_its_curvature_a_whitened_gaussian_is_followed_exactly(step_size):
+    factor = np.linalg.cholesky([[1, RHO], [RHO, 1]])
+    white, momentum = np.array([0.3, 1.2]), np.array([-0.8, 0.5])
+    position, _, error = integrate(RIDGE, factor, factor @ white, momentum, step_size, 3, 1.0)
+    time = 3 * 2 * np.arctan(step_size / 2)
+    np.testing.assert_allclose(position, factor @ (white * np.cos(time) + momentum * np.sin(time)))
+    assert abs(error) < 1e-9
 
 
 def test_a_trajectory_on_the_ridge():

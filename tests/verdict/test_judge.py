@@ -85,7 +85,7 @@ def test_nan_draws_of_a_tracked_quantity_fail():
 
 
 def test_hundreds_of_parameters_raise_no_alarm_by_chance():
-    result = mcjax.sample(normal, np.zeros(400), key=0)
+    result = mcjax.sample(normal, np.zeros(400), key=0, kernel=mcjax.kernels.hmc(mass_matrix=1.0))
     assert result.diagnosis.ok
     assert result.summary()["r_hat"].max() > 1.01
 

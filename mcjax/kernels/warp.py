@@ -1,0 +1,121 @@
+"""A nonlinear change of coordinates, which straightens funnels and curved ridges.
+
+A few coordinates, the hubs, stay as they are and set the centre and scale of all the others:
+
+    position = centre + scale * (straight - centre + bend)
+
+The centre and the log of the scale are linear in the hubs, and the bend is quadratic. This is one
+affine coupling layer (Dinh, Sohl-Dickstein and Bengio 2017), and holds both the centred and the
+non-centred form of a hierarchical model. The hubs are clipped to a box, so that the distortion is
+bounded where the fit saw nothing.
+
+Every method takes JAX or NumPy arrays, with any leading axes.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mcjax.kernels.base import State
+from mcjax.target.density import Density, Replayed, value_and_grad
+
+
+class Warp(NamedTuple):
+    """Its coefficients are zero in the hubs' own columns.
+
+    Attributes:
+        hubs: their indices.
+        middle, width: `(hub,)`, which standardise them.
+        low, high: the corners of their box, standardised.
+        origin: `(size,)`, the centre when they are at their middle.
+        shifts, slopes: `(hub, size)`, of the centre and of the log of the scale.
+        growth: the sums of the slopes, which XLA would add up again at every step.
+        bends: `(hub, hub, size)`, symmetric.
+    """
+
+    hubs: Any
+    middle: Any
+    width: Any
+    low: Any
+    high: Any
+    origin: Any
+    shifts: Any
+    slopes: Any
+    growth: Any
+    bends: Any
+
+    def standardised(self, position: Any) -> Any:
+        """The hubs of a position, straight or not."""
+        return (position[..., self.hubs] - self.middle) / self.width
+
+    def straighten(self, state: State) -> State:
+        """The state in the straight coordinates, with their density and its gradient."""
+        local = self._at(state.position)
+        straight = local.centre + (state.position - local.centre) / local.scale - local.bend
+        return self._pulled(local, straight, state)
+
+    def restore(self, state: State) -> State:
+        """The inverse of `straighten`."""
+        local = self._at(state.position)
+        position, gradient = local.position(state.position), state.gradient / local.scale
+        gradient = gradient - self._through_hubs(local, position, gradient)
+        return State(position, state.logdensity - local.log_volume, gradient)
+
+    def density(self, density: Density) -> Any:
+        """The density of the straight coordinates."""
+
+        def evaluate(straight: Any) -> Any:
+            local = self._at(straight)
+            position = local.position(straight)
+            state = State(position, *value_and_grad(density, position))
+            return self._pulled(local, straight, state)[1:3]
+
+        return Replayed(evaluate)
+
+    def log_volume(self, position: Any) -> Any:
+        return self._at(position).log_volume
+
+    def _at(self, position: Any) -> "_Local":
+        xp, free = position.__array_namespace__(), self.standardised(position)
+        hubs = xp.clip(free, self.low, self.high)
+        half_turn = _combined(hubs[..., None, :], self.bends)
+        return _Local(
+            hubs == free,
+            self.origin + _combined(hubs, self.shifts),
+            xp.exp(_combined(hubs, self.slopes)),
+            _combined(hubs, half_turn),
+            2 * half_turn,
+            _combined(hubs, self.growth[:, None])[..., 0],
+        )
+
+    def _pulled(self, local: "_Local", straight: Any, state: State) -> State:
+        through_hubs = self._through_hubs(local, state.position, state.gradient)
+        gradient = local.scale * state.gradient + through_hubs
+        return State(straight, state.logdensity + local.log_volume, gradient)
+
+    def _through_hubs(self, local: "_Local", position: Any, gradient: Any) -> Any:
+        """What the hubs' gradient gains, as they move the other coordinates and the volume."""
+        scale, offset = local.scale[..., None, :], (position - local.centre)[..., None, :]
+        motion = self.shifts * (1 - scale) + self.slopes * offset + scale * local.turn
+        gain = (motion * gradient[..., None, :]).sum(-1) + self.growth
+        is_hub = self.hubs[:, None] == np.arange(len(self.origin), dtype=self.hubs.dtype)
+        return _combined(local.inside * gain / self.width, is_hub)
+
+
+class _Local(NamedTuple):
+    """The warp at given hubs. `turn` is the bend's derivative by each."""
+
+    inside: Any
+    centre: Any
+    scale: Any
+    bend: Any
+    turn: Any
+    log_volume: Any
+
+    def position(self, straight: Any) -> Any:
+        return self.centre + self.scale * (straight - self.centre + self.bend)
+
+
+def _combined(weights: Any, rows: Any) -> Any:
+    """`weights @ rows` over the few hubs, written out so that XLA fuses it with what follows."""
+    return sum(weights[..., i, None] * rows[..., i, :] for i in range(rows.shape[-2]))

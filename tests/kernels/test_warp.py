@@ -1,0 +1,96 @@
+"""A warp is a change of variables, and HMC under any warp keeps its target."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from mcjax import kernels
+from mcjax.kernels.base import State
+from mcjax.kernels.hmc import Schedule
+from mcjax.kernels.metric import Diagonal
+from mcjax.kernels.warp import Warp
+from tests.checks import assert_mean
+
+SIZE, HUBS = 4, np.array([2, 0], np.uint32)
+
+
+def arbitrary_warp():
+    """One whose box is so small that many points lie outside it."""
+    rng, free = np.random.default_rng(0), np.isin(np.arange(SIZE), HUBS, invert=True)
+    origin, shifts, slopes, bends = (
+        0.4 * rng.normal(size=(*shape, SIZE)) * free for shape in [(), (2,), (2,), (2, 2)]
+    )
+    box = np.array([[0.2, -0.1], [1.2, 0.8], [-1.0, -1.5], [1.3, 0.9]])
+    return Warp(HUBS, *box, origin, shifts, slopes, slopes.sum(1), bends + bends.swapaxes(0, 1))
+
+
+WARP = arbitrary_warp()
+POINTS = 1.5 * np.random.default_rng(1).normal(size=(50, SIZE))
+
+
+def skewed(x):
+    return jnp.sum(x - jnp.exp(x)) + x[0] * x[1] / 3
+
+
+def position_of(straight):
+    return WARP.restore(State(straight, 0.0, straight)).position
+
+
+def test_the_straight_density_has_the_jacobian_and_the_gradient_that_autodiff_gives():
+    def by_autodiff(straight):
+        volume = jnp.linalg.slogdet(jax.jacobian(position_of)(straight))[1]
+        return skewed(position_of(straight)) + volume
+
+    expected = jax.jit(jax.vmap(jax.value_and_grad(by_autodiff)))(POINTS)
+    found = jax.jit(jax.vmap(WARP.density(skewed).evaluate))(POINTS)
+    for pair in zip(found, expected, strict=True):
+        np.testing.assert_allclose(*pair, rtol=1e-9, atol=1e-9)
+
+
+def test_numpy_straightens_as_jax_does_and_restoring_undoes_it():
+    state = State(POINTS, *map(np.asarray, jax.vmap(jax.value_and_grad(skewed))(POINTS)))
+    straight = WARP.straighten(state)
+    assert isinstance(straight.gradient, np.ndarray)
+    assert np.abs(straight.position - POINTS).max() > 1
+    fresh = jax.jit(jax.vmap(WARP.density(skewed).evaluate))(straight.position)
+    for pair in zip(
+        (*straight[1:3], *WARP.restore(straight)[:3]), (*fresh, *state[:3]), strict=True
+    ):
+        np.testing.assert_allclose(*pair, rtol=1e-9, atol=1e-9)
+
+
+def moments_after_moves(max_halvings):
+    kernel, count = kernels.hmc(), 20_000
+    schedule = Schedule.constant(3, float)._replace(
+        max_halvings=max_halvings, curvature=1.0, warp=WARP
+    )
+    tuning = jax.tree.map(jnp.asarray, kernels.Tuning(0.5, Diagonal(np.ones(SIZE)), schedule))
+
+    def normal(x):
+        return -x @ x / 2
+
+    def move(key, position):
+        def step(state, key):
+            return kernel.step(key, normal, state, tuning)[0], None
+
+        return jax.lax.scan(step, kernel.init(normal, position), jax.random.split(key, 6))[
+            0
+        ].position
+
+    exact = np.random.default_rng(2).normal(size=(count, SIZE))
+    moved = jax.jit(jax.vmap(move))(jax.random.split(jax.random.key(0), count), exact)
+    assert np.mean(moved != exact) > 0.8
+    return np.column_stack([moved, moved**2 - 1])
+
+
+@pytest.mark.parametrize("max_halvings", [None, np.int32(2)])
+def test_hmc_under_a_warp_that_does_not_suit_keeps_the_target(max_halvings):
+    assert_mean(moments_after_moves(max_halvings), 0)
+
+
+def test_without_the_volume_it_does_not(monkeypatch):
+    monkeypatch.setattr(Warp, "log_volume", lambda *_: 0.0)
+    moments = moments_after_moves(None)
+    with pytest.raises(AssertionError):
+        assert_mean(moments, 0)
