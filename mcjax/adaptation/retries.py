@@ -62,6 +62,6 @@ class Retries:
             self.active = self.allowed = False
         elif self.allowed:
             self.active |= is_funnel(ladder.tried, ladder.diverged, SUSPECT_DECAY)
-            trouble = ladder.failed.sum() if is_cheap else ladder.diverged[1]
-            self.active |= can_take_turns and bool(trouble >= REPAYING_DIVERGENCES)
+            repays = ladder.failed.any() if is_cheap else ladder.diverged[1] >= REPAYING_DIVERGENCES
+            self.active |= can_take_turns and bool(repays)
         return self.active != was_active

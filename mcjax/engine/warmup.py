@@ -41,8 +41,9 @@ SEARCH_HOLDS, REFINE_HOLDS = 3.0, 1.6
 PATIENCE = 20
 # While the chains climb, this share of them shapes the metric.
 LEADING = 0.8
-# Sampling that takes at least this much work, a second of a core, can repay another program.
-LONG_WORK = 2e9
+# Sampling that promises this much work can repay another program. Compiling is several times more,
+# but the promise is from the bulk, and a target that needs that program is far slower in its tails.
+LONG_WORK = 5e8
 WINDOW_VALUES, WINDOW_DRAWS = 2**23, 256
 
 
