@@ -22,7 +22,7 @@ class Outlook(NamedTuple):
 
     Attributes:
         can_take_turns: chains need not wait for one another, so moves of uneven cost pay.
-        is_long: sampling will take longer than compiling another program would.
+        is_long: sampling promises enough work to repay compiling another program.
     """
 
     can_take_turns: bool

@@ -42,7 +42,7 @@ class Chunk:
     """
 
     def __init__(self, density: Callable[[Any], Any], kernel: Kernel, source: NoiseSource) -> None:
-        self._density, self._kernel, self.source = density, kernel, source
+        self._density, self._kernel, self._source = density, kernel, source
         self._statistics: dict[str, tuple[tuple[int, ...], Any]] = {}
 
     def __call__(
@@ -50,7 +50,7 @@ class Chunk:
     ) -> tuple[State, Any]:
         density = self._density(inputs)
         if isinstance(self._kernel, NUTS):
-            parts = self._kernel, density, self.source, self._row
+            parts = self._kernel, density, self._source, self._row
             return run_ticks(*parts, state, tuning, noise, length)
 
         def transition(noise: Noise, state: State, tuning: Tuning) -> tuple[State, Any]:
@@ -58,11 +58,11 @@ class Chunk:
             return state, self._row(state, info)
 
         over_chains = _in_turn if self.takes_turns(tuning) else _in_step
-        examples = self.source.read(noise, np.uint32(0)), state, tuning
+        examples = self._source.read(noise, np.uint32(0)), state, tuning
         step, (_, row) = staged(partial(over_chains, transition), *examples)
 
         def advance(index: Array, carry: tuple[State, Any]) -> tuple[State, Any]:
-            state, row = step(self.source.read(noise, index), carry[0], tuning)
+            state, row = step(self._source.read(noise, index), carry[0], tuning)
             index = index.astype(np.uint32)
             return state, jax.tree.map(
                 lambda rows, new: lax.dynamic_update_index_in_dim(rows, new, index, 0),
@@ -70,7 +70,7 @@ class Chunk:
                 row,
             )
 
-        rows = jax.tree.map(lambda x: lax.full((self.source.capacity, *x.shape), 0, x.dtype), row)
+        rows = jax.tree.map(lambda x: lax.full((self._source.capacity, *x.shape), 0, x.dtype), row)
         return lax.fori_loop(np.uint32(0), length, advance, (state, rows))
 
     def takes_turns(self, tuning: Tuning) -> bool:
@@ -80,12 +80,12 @@ class Chunk:
         gains less than it loses by waiting for them.
         """
         retries = isinstance(tuning.extra, Schedule) and tuning.extra.max_halvings is not None
-        return retries and not self.source.on_device
+        return retries and not self._source.on_device
 
     def record(self, rows: Any, length: int, num_chains: int) -> Record:
         """The first `length` rows of the first `num_chains` chains, on the host."""
         if isinstance(self._kernel, NUTS):
-            rows = split_rows(rows, self.source.shape.normal)
+            rows = split_rows(rows, self._source.shape.normal)
         position, gradient, packed = jax.tree.map(
             lambda x: np.asarray(x)[:length, :num_chains], rows
         )

@@ -44,9 +44,10 @@ class Programs:
         self._tracing = threading.Lock()
         self._inputs: Any = model.data
         self.made: dict[Hashable, Program] = {}
-        self.chunk = Chunk(model.density, kernel, source)
         if type(kernel) in GRADIENT_ONLY:
             self._share(source)
+        else:
+            self.chunk = Chunk(model.density, kernel, source)
         if devices.mesh:
             self._inputs = devices.replicate(self._inputs)
 

@@ -8,6 +8,7 @@ from mcjax.compiling.program import Program
 from mcjax.engine.runner import Chains, Runner
 from mcjax.errors import DensityError
 from mcjax.kernels.base import State
+from mcjax.target.density import value_and_grad
 from mcjax.target.model import Model, ignored_parameter
 from mcjax.verdict.naming import chains_named, listed
 
@@ -104,7 +105,7 @@ def _no_finite_start(runner: Runner, position: np.ndarray, where: str) -> Densit
 def _evaluate(model: Model, position: np.ndarray, differentiate: bool) -> tuple[float, np.ndarray]:
     def evaluate(data: Data, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         density = model.density(data)
-        return jax.value_and_grad(density)(x) if differentiate else (density(x), 0 * x)
+        return value_and_grad(density, x) if differentiate else (density(x), 0 * x)
 
     value, gradient = Program(evaluate, model.data, position)(model.data, position)
     return float(value), np.asarray(gradient)

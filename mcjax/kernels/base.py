@@ -12,7 +12,7 @@ from jax import Array
 from mcjax.errors import ArgumentError
 from mcjax.kernels import metric
 from mcjax.kernels.noise import Noise, NoiseShape, draw_noise
-from mcjax.target.density import Density
+from mcjax.target.density import Density, value_and_grad
 from mcjax.target.layout import Layout
 
 Info = dict[str, Any]
@@ -108,7 +108,7 @@ class Kernel(ABC):
     def start(self, density: Density, position: Array) -> State:
         """The state at a flat, unconstrained `position`."""
         if self.uses_gradient:
-            return State(position, *jax.value_and_grad(density)(position))
+            return State(position, *value_and_grad(density, position))
         return State(position, density(position))
 
     def noise_shape(self, layout: Layout) -> NoiseShape:

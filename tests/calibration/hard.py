@@ -70,6 +70,15 @@ def schools_marginal(log_tau):
     return log_tau - np.log1p(np.exp(2 * log_tau) / 25) - (fit - weighted**2 / precision) / 2
 
 
+def hung_from_the_first(centre, scale, size):
+    """Normals whose centre and scale depend on a standard one, in a way that no warp can match."""
+
+    def logdensity(x):
+        return norm.logpdf(x[0]) + norm.logpdf(x[1:], centre(x[0]), scale(x[0])).sum()
+
+    return Hard(logdensity, np.zeros(size), scipy.stats.norm.cdf, ("divergences",))
+
+
 def two_modes(weight, left, right):
     def logdensity(x):
         parts = norm.logpdf(x, *left).sum(), norm.logpdf(x, *right).sum()
@@ -116,6 +125,11 @@ TARGETS = {
     "centred eight schools": Hard(
         centred_schools, np.zeros(10), by_quadrature(schools_marginal, -15, 7), ("divergences",)
     ),
+    "a funnel that levels off": hung_from_the_first(
+        lambda _: 0, lambda z: jax.nn.sigmoid(3 * z + 1) + 0.01, 6
+    ),
+    "an hourglass": hung_from_the_first(lambda _: 0, lambda z: jnp.sqrt(0.05 + (z - 1) ** 2), 6),
+    "a cubic ridge": hung_from_the_first(lambda z: z**2 + z**3 / 5, lambda _: 0.3, 3),
     "separated modes": two_modes(0.2, (-4, 0.5), (4, 0.5)),
     "a narrow and a wide mode": two_modes(0.5, (-1.5, 0.2), (6, 1)),
     "many local modes": frequency(np.linspace(0, 40, 160)),
