@@ -26,7 +26,7 @@ def find_warp(warp: Warp | None, window: Record) -> Warp | None:
     """A warp with more hubs than `warp`, if it makes the target much more like a Gaussian."""
     fitted, held_out = _parts(window)
     best, cost = None, _cost(warp, fitted, held_out)
-    if not (enough := cost / WARP_GAIN) > 1:
+    if not 1 < (enough := cost / WARP_GAIN) < np.inf:
         return None
     fit = _first_fit(warp or no_warp(fitted[0]), fitted)
     while len(fit.rest) > max(fitted[0].shape[1] - MAX_HUBS, 1):
@@ -45,8 +45,10 @@ def find_warp(warp: Warp | None, window: Record) -> Warp | None:
 def refit_warp(warp: Warp, window: Record) -> Warp:
     """`warp` with its coefficients fitted again, if that makes it better."""
     fitted, held_out = _parts(window)
+    if not np.isfinite(cost := _cost(warp, fitted, held_out)):
+        return warp
     new = _settled(_first_fit(warp, fitted)).warp
-    return new if _cost(new, fitted, held_out) < _cost(warp, fitted, held_out) else warp
+    return new if _cost(new, fitted, held_out) < cost else warp
 
 
 def _parts(window: Record) -> tuple[Points, Points]:

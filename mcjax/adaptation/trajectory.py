@@ -17,7 +17,7 @@ from mcjax.kernels.hmc import SCHEDULE_SIZE
 TIME_PER_SPREAD = np.pi / 2
 # Trajectory times vary by this share either way, and steps down by this share.
 TIME_JITTER, STEP_JITTER = 0.5, 0.25
-# An exact step this long, with its jitter, covers on average just that.
+# A step that is exact for a Gaussian covers a quarter period at this size, less its mean jitter.
 MAX_EXACT_STEP = 2.35
 # Until the chains have arrived, several short trajectories and a refit buy more than a long one.
 SEARCH_STEPS = 4, 12

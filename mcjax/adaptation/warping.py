@@ -22,15 +22,17 @@ from mcjax.target.layout import Layout
 # A fit needs this many points, and so many for each coordinate.
 MIN_POINTS, POINTS_PER_COORDINATE = 128, 2.5
 # Chains are slow if they do not mix in this many transitions.
-SLOW_WINDOW = 32
+MIXING_WINDOW = 32
 # A warp has taken out most of the widening that long trajectories are for.
 WARPED_MIX = 1, 1, 1, 2
 
 
 @dataclass
 class WarpTuner(TrajectoryTuner):
-    """A warp costs another program, so one is sought only if that is due anyway, if the run will
-    be long, or if the chains are slow to mix.
+    """Seeks a warp only where it may repay the program that it needs.
+
+    That is when retries need one anyway, the run will be long, or the chains are slow to mix.
+    Only the last can add hubs to a warp; otherwise refits keep those that it has.
     """
 
     may_warp: bool = False
@@ -49,7 +51,7 @@ class WarpTuner(TrajectoryTuner):
 
     def review(self, window: Record, pool: np.ndarray, outlook: Outlook) -> bool:
         changed = super().review(window, pool, outlook)
-        is_slow = len(window.position) >= SLOW_WINDOW and not health.is_mixing(window)
+        is_slow = len(window.position) >= MIXING_WINDOW and not health.is_mixing(window)
         is_sought = self.may_warp and (is_slow or (not self.warp and (changed or outlook.is_long)))
         if is_sought and (warp := self._fitted(find_warp, window.chains(pool))):
             self._review_retries(outlook, is_cheap=True)

@@ -118,23 +118,6 @@ def test_divergences_bring_finer_steps():
     assert_chain_mean(result.draws[..., 0] ** 4, 3 * 4**4)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_a_funnel_is_warped_and_the_warp_is_saved(dtype, tmp_path):
-    def funnel(x):
-        return norm.logpdf(x[0], 0, 2) + norm.logpdf(x[1:], 5, jnp.exp(x[0] / 2)).sum()
-
-    init = np.zeros(8, dtype)
-    result = mcjax.sample(funnel, init, key=0, target_ess=4000)
-    assert result._run.tuned.tuning.extra.warp.hubs[0] == 0
-    log_variance = result.draws[..., :1]
-    standard = np.dstack([log_variance / 2, (result.draws[..., 1:] - 5) / np.exp(log_variance / 2)])
-    assert_chain_mean(np.dstack([standard, standard**2 - 1]), 0)
-    np.testing.assert_allclose(result.stats["lp"][0, -1], funnel(result.draws[0, -1]), atol=1e-3)
-    result.save(tmp_path / "run.npz")
-    again = mcjax.load(tmp_path / "run.npz").extend(20, logdensity=funnel, init=init)
-    np.testing.assert_array_equal(again.draws, result.extend(20).draws)
-
-
 def test_a_gaussian_costs_about_one_gradient_for_each_effective_draw():
     factor = np.random.default_rng(0).normal(size=(30, 30))
     result = mcjax.sample(lambda x: -jnp.sum((factor @ x) ** 2) / 2, np.zeros(30), key=0)

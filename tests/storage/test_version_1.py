@@ -6,6 +6,7 @@ They were written once, by the calls below. Never write them again: mend the rea
     streamed.npz  the same with keep_draws=False, and then deflated to keep it small
     finished/     the same with checkpoint=..., in two chunks
     warming/      the same, interrupted in warm-up by release 0.1.0.dev0
+    warped.npz    sample(funnel, np.zeros(3), **WARPED_CALL).save(...), with a warp and retries
 """
 
 import shutil
@@ -27,10 +28,15 @@ MODEL = {
     "constraints": {"rate": mcjax.constraints.positive},
 }
 CALL = {"key": 7, "num_chains": 8, "num_draws": 10, **MODEL}
+WARPED_CALL = {"key": 0, "num_chains": 8, "num_draws": 10}
 
 
 def logdensity(x, data):
     return -((x["mu"] - data["centre"]) ** 2).sum() / 2 + 3 * jnp.log(x["rate"]) - x["rate"]
+
+
+def funnel(x):
+    return -(x[0] ** 2) / 8 - x[0] - jnp.sum(x[1:] ** 2) * jnp.exp(-x[0]) / 2
 
 
 def assert_right(result):
@@ -56,6 +62,15 @@ def test_a_saved_result_goes_on():
     np.testing.assert_array_equal(longer.draws["mu"][:, :10], old.draws["mu"])
     assert longer.num_warmup == old.num_warmup
     assert_right(longer)
+
+
+def test_a_warp_is_kept():
+    longer = mcjax.load(FILES / "warped.npz").extend(500, logdensity=funnel)
+    log_variance = longer.draws[..., :1]
+    assert_chain_mean(
+        np.dstack([log_variance / 2, longer.draws[..., 1:] / np.exp(log_variance / 2)]) ** 2, 1
+    )
+    assert longer.stats["n_steps"].mean() < 5
 
 
 def test_streaming_summaries_open_and_go_on():
