@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mcjax.adaptation.points import matching_factor, rms, split, weights
+from mcjax.adaptation.points import MAX_POINTS, matching_factor, rms, split, weights
 from mcjax.adaptation.record import Record
 from mcjax.adaptation.warp_fit import WarpFit, no_warp
 from mcjax.kernels.base import State
@@ -24,7 +24,8 @@ Points = tuple[np.ndarray, np.ndarray]
 
 def find_warp(warp: Warp | None, window: Record) -> Warp | None:
     """A warp with more hubs than `warp`, if it makes the target much more like a Gaussian."""
-    fitted, held_out = _parts(window)
+    x, g = (split(values, MAX_POINTS) for values in (window.position, window.gradient))
+    fitted, held_out = _covering(warp, x[0], g[0]), (x[1], g[1])
     best, cost = None, _cost(warp, fitted, held_out)
     if not 1 < (enough := cost / WARP_GAIN) < np.inf:
         return None
@@ -43,17 +44,24 @@ def find_warp(warp: Warp | None, window: Record) -> Warp | None:
 
 
 def refit_warp(warp: Warp, window: Record) -> Warp:
-    """`warp` with its coefficients fitted again, if that makes it better."""
-    fitted, held_out = _parts(window)
-    if not np.isfinite(cost := _cost(warp, fitted, held_out)):
-        return warp
-    new = _settled(_first_fit(warp, fitted)).warp
-    return new if _cost(new, fitted, held_out) < cost else warp
+    """`warp` with its coefficients and its box fitted again, unless the points allow no fit."""
+    x, g = (v.reshape(-1, v.shape[-1]) for v in (window.position, window.gradient))
+    fit = _settled(_first_fit(warp, _covering(warp, x, g)))
+    return fit.warp if np.isfinite(fit.loss) else warp
 
 
-def _parts(window: Record) -> tuple[Points, Points]:
-    x, g = (split(v.astype(float), MAX_FITTED_POINTS) for v in (window.position, window.gradient))
-    return (x[0], g[0]), (x[1], g[1])
+def _covering(warp: Warp | None, position: np.ndarray, gradient: np.ndarray) -> Points:
+    """The points to fit: evenly spaced ones, and more and more of those far out in each hub.
+
+    The fit is of the rest given the hubs, so choosing points by their hubs does not bias it.
+    """
+    order = position[:, warp.hubs if warp else []].argsort(0)
+    count, num_hubs = order.shape
+    evenly = MAX_FITTED_POINTS // (2 if num_hubs else 1)
+    ranks = np.geomspace(1, count, evenly // max(2 * num_hubs, 1)).astype(int)
+    tails = np.concatenate([order[ranks - 1], order[-ranks]], axis=None)
+    kept = np.union1d(np.arange(evenly) * count // evenly, tails)
+    return position[kept].astype(float), gradient[kept].astype(float)
 
 
 def _first_fit(warp: Warp, points: Points) -> WarpFit:

@@ -23,10 +23,12 @@ class Outlook(NamedTuple):
     Attributes:
         can_take_turns: chains need not wait for one another, so moves of uneven cost pay.
         is_long: sampling promises enough work to repay compiling another program.
+        error: about the Monte Carlo error that it will reach, in standard deviations.
     """
 
     can_take_turns: bool
     is_long: bool
+    error: float
 
 
 @dataclass

@@ -19,8 +19,9 @@ from mcjax.kernels.warp import Warp
 # Where a scale hardly varies, its centre is not determined. This much damping keeps it still.
 DAMPING = 1e-3
 STEP_SHARES = 1.0, 0.5, 0.2
-# The box of the hubs reaches this many times as far as the points do.
-REACH = 2.0
+# A centre that is slightly off in a neck is far off deeper down, where chains then cannot go. So a
+# point counts for as many as its scales are narrower than the middle's, up to this many.
+MAX_NARROWNESS = 1000.0
 
 
 def no_warp(position: np.ndarray) -> Warp:
@@ -69,14 +70,17 @@ class WarpFit:
         quadratic = np.linalg.lstsq(self._terms, means)[0][count + 1 :]
         bends[first[:, None], second[:, None], self.rest] = quadratic / 2
         return start._replace(
-            low=np.minimum(start.low, REACH * self._hubs.min(0)),
-            high=np.maximum(start.high, REACH * self._hubs.max(0)),
+            low=self._hubs.min(0),
+            high=self._hubs.max(0),
             growth=start.slopes.sum(1),
             bends=bends + bends.swapaxes(0, 1),
         )
 
     def reweighted(self) -> "WarpFit":
-        return WarpFit(self._start, *self._points, weights(self.residual / self._weight))
+        """With Huber's weights, as harsher ones would ignore the tails, and more for a neck."""
+        narrowness = np.exp(-np.log(self._scale).mean(1, keepdims=True)).clip(1, MAX_NARROWNESS)
+        weight = np.sqrt(weights(self.residual / self._weight) * narrowness)
+        return WarpFit(self._start, *self._points, weight / np.median(weight))
 
     def improved(self) -> "WarpFit":
         """After a Gauss-Newton step, or as much of it as helps."""

@@ -33,9 +33,14 @@ class WarpTuner(TrajectoryTuner):
 
     That is when retries need one anyway, the run will be long, or the chains are slow to mix.
     Only the last can add hubs to a warp; otherwise refits keep those that it has.
+
+    Attributes:
+        tolerance: the share of points that may fall outside the box of a warp that holds. Chains
+            go deeper into a neck with each refit, and warm-up must follow them.
     """
 
     may_warp: bool = False
+    tolerance: float = 1.0
 
     @property
     def warp(self) -> Warp | None:
@@ -46,8 +51,12 @@ class WarpTuner(TrajectoryTuner):
         return WARPED_MIX if self.warp else super()._multiples
 
     def refit(self, window: Record, pool: np.ndarray) -> float:
-        refitted = self.warp and self._fitted(refit_warp, window.chains(pool))
-        return self._rewarp(refitted or self.warp, window, pool)
+        if self.warp is None:
+            return super().refit(window, pool)
+        pooled = window.chains(pool)
+        is_outgrown = self.warp.is_outside(pooled.position).mean() > self.tolerance
+        change = self._rewarp(self._fitted(refit_warp, pooled) or self.warp, window, pool)
+        return np.inf if is_outgrown else change
 
     def review(self, window: Record, pool: np.ndarray, outlook: Outlook) -> bool:
         changed = super().review(window, pool, outlook)
@@ -56,7 +65,7 @@ class WarpTuner(TrajectoryTuner):
         if is_sought and (warp := self._fitted(find_warp, window.chains(pool))):
             self._review_retries(outlook, is_cheap=True)
             self._rewarp(warp, window, pool)
-            self.ladder = Ladder()
+            self.ladder, self.tolerance = Ladder(), outlook.error
             return True
         return changed
 

@@ -63,8 +63,10 @@ class HMC(Hamiltonian):
     def transition(
         self, noise: Noise, density: Density, state: State, tuning: Tuning
     ) -> tuple[State, Info]:
-        schedule, warp = tuning.extra, tuning.extra.warp
-        num_steps, step_scale = schedule.pick(noise.shared[0])
+        schedule, choice = tuning.extra, noise.shared[0]
+        num_steps, step_scale = schedule.pick(choice)
+        # The digits that picked no entry are a uniform of their own.
+        warp = schedule.warp and schedule.warp.widened(choice * SCHEDULE_SIZE % 1)
         step_size = tuning.step_size * step_scale
         first = Phase(warp.straighten(state) if warp else state, noise.normal)
         integrate = partial(

@@ -6,8 +6,13 @@ A few coordinates, the hubs, stay as they are and set the centre and scale of al
 
 The centre and the log of the scale are linear in the hubs, and the bend is quadratic. This is one
 affine coupling layer (Dinh, Sohl-Dickstein and Bengio 2017), and holds both the centred and the
-non-centred form of a hierarchical model. The hubs are clipped to a box, so that the distortion is
-bounded where the fit saw nothing.
+non-centred form of a hierarchical model.
+
+The hubs are clipped to a box, beyond which the map is only affine. No one box will do. If it ends
+where the fit's points did, the rest of a funnel's neck stays slow. If it goes far beyond, a
+shrinking scale can magnify the centre's error into a corridor too long to enter. Either way chains
+would seldom reach mass that no diagnostic can then see. So each transition widens the box by a
+random factor, which changes nothing inside it.
 
 Every method takes JAX or NumPy arrays, with any leading axes.
 """
@@ -19,6 +24,8 @@ import numpy as np
 from mcjax.kernels.base import State
 from mcjax.target.density import Density, Replayed, value_and_grad
 
+MAX_REACH = 2.5
+
 
 class Warp(NamedTuple):
     """Its coefficients are zero in the hubs' own columns.
@@ -26,7 +33,7 @@ class Warp(NamedTuple):
     Attributes:
         hubs: their indices.
         middle, width: `(hub,)`, which standardise them.
-        low, high: the corners of their box, standardised.
+        low, high: the corners of the box that the fit saw, standardised.
         origin: `(size,)`, the centre when they are at their middle.
         shifts, slopes: `(hub, size)`, of the centre and of the log of the scale.
         growth: the sums of the slopes, which XLA would add up again at every step.
@@ -44,9 +51,18 @@ class Warp(NamedTuple):
     growth: Any
     bends: Any
 
+    def widened(self, uniform: Any) -> "Warp":
+        """With a box up to `MAX_REACH` times as wide, and most often not much wider."""
+        reach = 1 + (MAX_REACH - 1) * uniform**2
+        return self._replace(low=reach * self.low, high=reach * self.high)
+
     def standardised(self, position: Any) -> Any:
         """The hubs of a position, straight or not."""
         return (position[..., self.hubs] - self.middle) / self.width
+
+    def is_outside(self, position: Any) -> Any:
+        hubs = self.standardised(position)
+        return ((hubs < self.low) | (hubs > self.high)).any(-1)
 
     def straighten(self, state: State) -> State:
         """The state in the straight coordinates, with their density and its gradient."""
