@@ -23,6 +23,8 @@ from mcjax.target.layout import Layout
 MIN_POINTS, POINTS_PER_COORDINATE = 128, 2.5
 # Chains are slow if they do not mix in this many transitions.
 MIXING_WINDOW = 32
+# The mass beyond a box lies several standard deviations out, so even a short run can spare little.
+MAX_TOLERANCE = 0.0075
 # A warp has taken out most of the widening that long trajectories are for.
 WARPED_MIX = 1, 1, 1, 2
 
@@ -65,7 +67,7 @@ class WarpTuner(TrajectoryTuner):
         if is_sought and (warp := self._fitted(find_warp, window.chains(pool))):
             self._review_retries(outlook, is_cheap=True)
             self._rewarp(warp, window, pool)
-            self.ladder, self.tolerance = Ladder(), outlook.error
+            self.ladder, self.tolerance = Ladder(), min(outlook.error, MAX_TOLERANCE)
             return True
         return changed
 

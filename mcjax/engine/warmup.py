@@ -207,7 +207,7 @@ class Warmup:
         plan, steps = runner.plan, window.evaluations / window.logdensity.size
         draws = self.expected_draws * health.slowness(window)
         work = draws * steps * step_work(runner.model, plan.tile) / plan.tile
-        error = np.clip(self.expected_draws, MIN_WARY_DRAWS, MAX_WANTED_DRAWS / WARY_SHARE) ** -0.5
+        error = np.clip(self.expected_draws, 1, MAX_WANTED_DRAWS / WARY_SHARE) ** -0.5
         return Outlook(not plan.wide, work > LONG_WORK * speed(runner), float(error))
 
     def _first_length(self, runner: Runner) -> int:
