@@ -15,7 +15,7 @@ from mcjax.kernels.warp import Warp
 
 MAX_HUBS, MAX_FITTED_POINTS = 4, 768
 # HMC's cost grows about as one plus the misfit does. A hub must cut that by the first factor, and
-# a new warp by the second. Newton steps go on for as long as they cut it by the third.
+# a new warp by the second. Newton steps go on for as long as they cut the misfit by the third.
 HUB_GAIN, WARP_GAIN, STEP_GAIN = 1.15, 1.6, 1.05
 MAX_NEWTON_STEPS = 6
 
@@ -72,7 +72,7 @@ def _settled(fit: WarpFit) -> WarpFit:
     for _ in range(MAX_NEWTON_STEPS):
         before, better = fit.loss, fit.improved()
         fit = better.reweighted()
-        if not (1 + better.loss) * STEP_GAIN < 1 + before:
+        if not better.loss * STEP_GAIN < before:
             break
     return fit
 

@@ -65,7 +65,7 @@ def test_a_curved_ridge_is_straightened():
     ridge = window(lambda x: norm.logpdf(x.at[1].add(-3 * x[6] ** 2)).sum(), position)
     warp = find_warp(None, ridge)
     assert warp.hubs.tolist() == [6]
-    assert curvature_left(warp, ridge) < 1e-3
+    assert curvature_left(warp.widened(1.0), ridge) < 1e-3
 
 
 def test_a_centred_hierarchy_gets_a_hub_for_its_scale_and_one_for_its_mean():

@@ -11,6 +11,7 @@ from mcjax.engine.begin import begin
 from mcjax.engine.settings import Goal
 from mcjax.engine.setup import Setup
 from mcjax.engine.warmup import Warmup
+from tests.calibration.hard import TARGETS
 from tests.checks import assert_chain_mean
 from tests.engine.long_runs import assert_same, small_steps
 
@@ -69,3 +70,11 @@ def test_a_host_that_found_no_warp_takes_the_leaders(warped, monkeypatch):
 def test_the_accelerator_plan_warps_in_float32(monkeypatch, float32):
     monkeypatch.setenv("MCJAX_PLAN", "accelerator")
     assert_warped_and_right(mcjax.sample(funnel, INIT, num_chains=64, **CALL))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("key", range(3))
+def test_the_far_end_of_a_neck_that_no_warp_matches_is_visited(key):
+    target, shares = TARGETS["centred eight schools"], np.array([0.003, 0.01, 0.03])
+    result = target.sample(key, target_ess=100_000)
+    assert_chain_mean(target.cdf(result.draws[..., :1]) < shares, shares)
