@@ -18,6 +18,8 @@ MAX_HUBS, MAX_FITTED_POINTS = 4, 768
 # a new warp by the second. Newton steps go on for as long as they cut the misfit by the third.
 HUB_GAIN, WARP_GAIN, STEP_GAIN = 1.15, 1.6, 1.05
 MAX_NEWTON_STEPS = 6
+# With less misfit than this to lose, trajectories are too short for a warp to repay its own work.
+MIN_SAVING = 2.0
 
 Points = tuple[np.ndarray, np.ndarray]
 
@@ -27,7 +29,7 @@ def find_warp(warp: Warp | None, window: Record) -> Warp | None:
     x, g = (split(values, MAX_POINTS) for values in (window.position, window.gradient))
     fitted, held_out = _covering(warp, x[0], g[0]), (x[1], g[1])
     best, cost = None, _cost(warp, fitted, held_out)
-    if not 1 < (enough := cost / WARP_GAIN) < np.inf:
+    if not 1 < (enough := min(cost / WARP_GAIN, cost - MIN_SAVING)) < np.inf:
         return None
     fit = _first_fit(warp or no_warp(fitted[0]), fitted)
     while len(fit.rest) > max(fitted[0].shape[1] - MAX_HUBS, 1):

@@ -86,3 +86,8 @@ def test_a_centred_hierarchy_gets_a_hub_for_its_scale_and_one_for_its_mean():
 )
 def test_what_no_warp_would_help_gets_none(points):
     assert find_warp(None, points()) is None
+
+
+def test_a_mild_funnel_is_left_alone():
+    assert find_warp(None, funnel(0.25)) is None
+    assert find_warp(None, funnel(0.6)) is not None
