@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mcjax.adaptation.points import MAX_POINTS, matching_factor, rms, split, weights
+from mcjax.adaptation.points import MAX_POINTS, at_most, balanced_factor, split, weights
 from mcjax.adaptation.record import Record
 from mcjax.adaptation.warp_fit import WarpFit, no_warp
 from mcjax.kernels.base import State
@@ -62,7 +62,7 @@ def _covering(warp: Warp | None, position: np.ndarray, gradient: np.ndarray) -> 
     evenly = MAX_FITTED_POINTS // (2 if num_hubs else 1)
     ranks = np.geomspace(1, count, evenly // max(2 * num_hubs, 1)).astype(int)
     tails = np.concatenate([order[ranks - 1], order[-ranks]], axis=None)
-    kept = np.union1d(np.arange(evenly) * count // evenly, tails)
+    kept = np.union1d(at_most(np.arange(count), evenly), tails)
     return position[kept].astype(float), gradient[kept].astype(float)
 
 
@@ -85,8 +85,7 @@ def _cost(warp: Warp | None, fitted: Points, held_out: Points) -> float:
     weight = _gradient_weights(g)
     middle = [np.average(values, 0, weight[:, 0] ** 2) for values in (x, g)]
     x, g = weight * (x - middle[0]), weight * (g - middle[1])
-    unit = np.sqrt(rms(x) / rms(g))
-    factor = matching_factor(x / unit, g * unit)
+    unit, factor = balanced_factor(x, g)
     whitened = np.linalg.solve(factor, ((x_new - middle[0]) / unit).T).T
     residual = whitened + (g_new - middle[1]) * unit @ factor
     # The mean of the squares may be infinite, as in a funnel.

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 MAX_POINTS = 4096
+# A dense fit is exact for a Gaussian once the points outnumber the dimensions. This is enough.
+POINTS_PER_COORDINATE = 2.5
 # Keeps a covariance of too few points invertible. It is relative to the mean variance.
 RIDGE = 1e-9
 # A point counts in full until its gradient or its offset is this many times the median.
@@ -21,6 +23,12 @@ def matching_factor(x: np.ndarray, g: np.ndarray) -> np.ndarray:
     return inverse_root @ vectors * np.maximum(values, 0) ** 0.25
 
 
+def balanced_factor(x: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A unit for each coordinate, and `matching_factor` in those units, where it rounds least."""
+    unit = np.sqrt(rms(x) / rms(g))
+    return unit, matching_factor(x / unit, g * unit)
+
+
 def split(values: np.ndarray, limit: int) -> tuple[np.ndarray, np.ndarray]:
     """Two thirds of the points and the other third, by chain if there are enough chains."""
     num_draws, num_chains, size = values.shape
@@ -30,10 +38,10 @@ def split(values: np.ndarray, limit: int) -> tuple[np.ndarray, np.ndarray]:
     else:
         parts = values[num_draws // 3 :], values[: max(num_draws // 3, 1)]
     finding, measuring = (part.swapaxes(0, 1).reshape(-1, size) for part in parts)
-    return _at_most(finding, limit), _at_most(measuring, MAX_POINTS)
+    return at_most(finding, limit), at_most(measuring, MAX_POINTS)
 
 
-def _at_most(points: np.ndarray, limit: int) -> np.ndarray:
+def at_most(points: np.ndarray, limit: int) -> np.ndarray:
     count = len(points)
     return points if count <= limit else points[np.arange(limit) * count // limit]
 

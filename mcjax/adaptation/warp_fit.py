@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from mcjax.adaptation.points import matching_factor, rms, weights
+from mcjax.adaptation.points import balanced_factor, rms, weights
 from mcjax.kernels.warp import Warp
 
 # Where a scale hardly varies, its centre is not determined. This much damping keeps it still.
@@ -53,8 +53,7 @@ class WarpFit:
         self._x, self._g = weight * offset / self._scale, weight * gradient[:, rest] * self._scale
 
         self._x_left, self._g_left = x, g = self._unexplained(self._x), self._unexplained(self._g)
-        unit = np.sqrt(rms(x) / rms(g))
-        factor = matching_factor(x / unit, g * unit)
+        unit, factor = balanced_factor(x, g)
         self._factor, self._whitener = unit[:, None] * factor, np.linalg.inv(factor) / unit
         self._covariance = self._factor @ self._factor.T
         self._precision = self._whitener.T @ self._whitener

@@ -9,6 +9,7 @@ import numpy as np
 from mcjax.adaptation import health
 from mcjax.adaptation.hubs import find_warp, refit_warp
 from mcjax.adaptation.ladder import Ladder
+from mcjax.adaptation.points import POINTS_PER_COORDINATE
 from mcjax.adaptation.record import Record
 from mcjax.adaptation.retries import Retries
 from mcjax.adaptation.trajectory import TrajectoryTuner
@@ -19,8 +20,8 @@ from mcjax.kernels.metric import MAX_DENSE_SIZE
 from mcjax.kernels.warp import Warp
 from mcjax.target.layout import Layout
 
-# A fit needs this many points, and so many for each coordinate.
-MIN_POINTS, POINTS_PER_COORDINATE = 128, 2.5
+# A fit needs this many points, however few the coordinates.
+MIN_POINTS = 128
 # Chains are slow if they do not mix in this many transitions.
 MIXING_WINDOW = 32
 # The mass beyond a box lies several standard deviations out, so even a short run can spare little.

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 from mcjax.adaptation import health
+from mcjax.adaptation.points import POINTS_PER_COORDINATE
 from mcjax.adaptation.record import Record
 from mcjax.adaptation.tuner import Outlook, Tuner
 from mcjax.cores import serial_blas
@@ -212,8 +213,8 @@ class Warmup:
 
     def _first_length(self, runner: Runner) -> int:
         size = runner.model.layout.size
-        # A dense fit is exact for a Gaussian once the points outnumber the dimensions.
-        points = 2.5 * size if self.tuner.fits_metric and size <= MAX_DENSE_SIZE else 0
+        is_dense = self.tuner.fits_metric and size <= MAX_DENSE_SIZE
+        points = POINTS_PER_COORDINATE * size if is_dense else 0
         fewest = {"search": (4, 32), "refine": (16, 192), "polish": (8, 96)}[self.stage]
         pooled = max(fewest[1], points if self.stage != "polish" else 0)
         return self._unit(runner) * max(fewest[0], math.ceil(pooled / len(self.chains)))

@@ -51,7 +51,7 @@ def curvature_left(warp, points):
 
 
 def test_a_funnels_scale_is_found_and_followed_when_it_changes():
-    warp = refit_warp(find_warp(None, funnel(1.5)), funnel(1.5))  # as warm-up always does
+    warp = refit_warp(find_warp(None, funnel(1.5)), funnel(1.5))  # as refining does
     assert warp.hubs.tolist() == [0]
     np.testing.assert_allclose(warp.slopes[0, 1:] / warp.width, 1.5, rtol=0.02)
     again = refit_warp(warp, funnel(1.0))
