@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from mcjax.adaptation.record import Record
+from mcjax.compiling.lanes import vmap_last
 from mcjax.compiling.tracing import staged
 from mcjax.engine.noise import NoiseSource
 from mcjax.engine.ticks import run_ticks, split_rows
@@ -39,10 +40,14 @@ class Chunk:
     """The function to compile, and the reader of what it returns.
 
     Its length is traced, so one program serves warm-up's short chunks and sampling's long ones.
+    With `chains_last`, chains that move in step have the last axis of every array inside it.
     """
 
-    def __init__(self, density: Callable[[Any], Any], kernel: Kernel, source: NoiseSource) -> None:
+    def __init__(
+        self, density: Callable[[Any], Any], kernel: Kernel, source: NoiseSource, chains_last: bool
+    ) -> None:
         self._density, self._kernel, self._source = density, kernel, source
+        self._chains_last = chains_last
         self._statistics: dict[str, tuple[tuple[int, ...], Any]] = {}
 
     def __call__(
@@ -58,6 +63,8 @@ class Chunk:
             return state, self._row(state, info)
 
         over_chains = _in_turn if self.takes_turns(tuning) else _in_step
+        if is_turned := self._is_turned(tuning):
+            over_chains, state = _in_lanes, _moved(state, 0, -1)
         examples = self._source.read(noise, np.uint32(0)), state, tuning
         step, (_, row) = staged(partial(over_chains, transition), *examples)
 
@@ -71,7 +78,8 @@ class Chunk:
             )
 
         rows = jax.tree.map(lambda x: lax.full((self._source.capacity, *x.shape), 0, x.dtype), row)
-        return lax.fori_loop(np.uint32(0), length, advance, (state, rows))
+        state, rows = lax.fori_loop(np.uint32(0), length, advance, (state, rows))
+        return _moved(state, -1, 0) if is_turned else state, rows
 
     def takes_turns(self, tuning: Tuning) -> bool:
         """Whether the chains move one after another.
@@ -82,19 +90,24 @@ class Chunk:
         retries = isinstance(tuning.extra, Schedule) and tuning.extra.max_halvings is not None
         return retries and not self._source.on_device
 
-    def record(self, rows: Any, length: int, num_chains: int) -> Record:
+    def record(self, rows: Any, tuning: Tuning, length: int, num_chains: int) -> Record:
         """The first `length` rows of the first `num_chains` chains, on the host."""
         if isinstance(self._kernel, NUTS):
             rows = split_rows(rows, self._source.shape.normal)
+        axis = -1 if self._is_turned(tuning) else 1
         position, gradient, packed = jax.tree.map(
-            lambda x: np.asarray(x)[:length, :num_chains], rows
+            lambda x: np.asarray(x).swapaxes(1, axis)[:length, :num_chains], rows
         )
         info, start = {}, 0
         for name, (shape, dtype) in self._statistics.items():
             stop = start + math.prod(shape)
-            info[name] = packed[..., start:stop].reshape(length, num_chains, *shape).astype(dtype)
+            values = packed[..., start:stop].reshape(length, num_chains, *shape)
+            info[name] = values.astype(dtype)
             start = stop
         return Record(position, info.pop("lp"), gradient, info)
+
+    def _is_turned(self, tuning: Tuning) -> bool:
+        return self._chains_last and not self.takes_turns(tuning)
 
     def _row(self, state: State, info: Info) -> Any:
         # Each array that the loop writes is a kernel to compile, so statistics travel as one.
@@ -107,6 +120,16 @@ class Chunk:
 def _in_step(transition: Callable[..., Any], noise: Noise, state: State, tuning: Tuning) -> Any:
     tuning_axes = map_tuning(lambda _: 0, lambda _: None, tuning)
     return jax.vmap(transition, (NOISE_AXES, 0, tuning_axes))(noise, state, tuning)
+
+
+def _in_lanes(transition: Callable[..., Any], noise: Noise, state: State, tuning: Tuning) -> Any:
+    tuning_axes = map_tuning(lambda _: 0, lambda _: None, tuning)
+    noise = noise._replace(normal=noise.normal.T, uniform=noise.uniform.T)
+    return vmap_last(transition, (NOISE_AXES, 0, tuning_axes))(noise, state, tuning)
+
+
+def _moved(state: State, source: int, destination: int) -> State:
+    return jax.tree.map(lambda x: jnp.moveaxis(x, source, destination), state)
 
 
 def _in_turn(transition: Callable[..., Any], noise: Noise, state: State, tuning: Tuning) -> Any:

@@ -17,17 +17,21 @@ from mcjax.compiling.user_code import explained
 from mcjax.engine.chunk import Chunk
 from mcjax.engine.devices import Devices
 from mcjax.engine.noise import NoiseSource
+from mcjax.engine.plan import Plan, suits_chains_last
 from mcjax.errors import McjaxError
 from mcjax.kernels.base import Kernel, State, Tuning
 from mcjax.kernels.hmc import HMC
 from mcjax.kernels.mala import MALA
 from mcjax.kernels.noise import Noise
 from mcjax.kernels.nuts import NUTS
+from mcjax.kernels.random_walk import RandomWalk
 from mcjax.target.gradient import replaying, trace_gradient
 from mcjax.target.model import Model
 
 # These ask a density only for its gradient, and all their settings but `max_depth` are in `Tuning`.
 GRADIENT_ONLY = HMC, MALA, NUTS
+# The transitions of these are plain arithmetic, which gains from having the chains last.
+ARITHMETIC = HMC, MALA, RandomWalk
 
 _chunks = Cache()
 
@@ -39,15 +43,20 @@ class Programs:
     earlier run whose gradient had the same trace.
     """
 
-    def __init__(self, model: Model, kernel: Kernel, source: NoiseSource, devices: Devices) -> None:
+    def __init__(
+        self, model: Model, kernel: Kernel, plan: Plan, source: NoiseSource, devices: Devices
+    ) -> None:
         self._model, self._kernel, self._devices = model, kernel, devices
         self._tracing = threading.Lock()
         self._inputs: Any = model.data
         self.made: dict[Hashable, Program] = {}
+        self._chains_last = type(kernel) in ARITHMETIC and suits_chains_last(model, plan)
+        # Loops over small arrays run faster as one function, which thousands of chains repay.
+        self._is_joined = model.cost.has_loop or (self._chains_last and bool(plan.num_superchains))
         if type(kernel) in GRADIENT_ONLY:
             self._share(source)
         else:
-            self.chunk = Chunk(model.density, kernel, source)
+            self.chunk = Chunk(model.density, kernel, source, self._chains_last)
         if devices.mesh:
             self._inputs = devices.replicate(self._inputs)
 
@@ -55,8 +64,8 @@ class Programs:
         return self._call(self._start, positions)
 
     def advance(self, state: State, tuning: Tuning, noise: Noise, length: int) -> tuple[State, Any]:
-        has_small_steps = self._model.cost.has_loop or self.chunk.takes_turns(tuning)
-        in_pieces = self._kernel.uses_gradient and not has_small_steps
+        is_joined = self._is_joined or self.chunk.takes_turns(tuning)
+        in_pieces = self._kernel.uses_gradient and not is_joined
         return self._call(self.chunk, state, tuning, noise, np.uint32(length), in_pieces=in_pieces)
 
     def corner(self, rows: Any, height: int, width: int) -> Any:
@@ -69,11 +78,12 @@ class Programs:
         self._inputs = jax.device_put(inputs)
         places = tuple(x.sharding for x in jax.tree.leaves(self._inputs))
         settings = jax.config.jax_enable_x64, jax.config.jax_default_device, self._devices.mesh
-        layout = source.tile, source.capacity, source.on_device
+        layout = source.tile, source.capacity, source.on_device, self._chains_last, self._is_joined
         rule = type(self._kernel), getattr(self._kernel, "max_depth", None)
+        density = replaying(jaxpr, assemble=self._chains_last)
         self.chunk, self.made = _chunks.get(
             (fingerprint(jaxpr), rule, layout, places, settings),
-            lambda: (Chunk(replaying(jaxpr), self._kernel, replace(source)), {}),
+            lambda: (Chunk(density, self._kernel, replace(source), self._chains_last), {}),
         )
 
     def _start(self, data: Any, positions: Any) -> State:

@@ -64,7 +64,7 @@ class Runner:
         self.hosts = self.devices.hosts
         shape, dtype = kernel.noise_shape(model.layout), model.layout.dtype
         self._source = NoiseSource(seed, shape, dtype, plan.tile, plan.capacity, plan.wide)
-        self._programs = Programs(model, kernel, self._source, self.devices)
+        self._programs = Programs(model, kernel, plan, self._source, self.devices)
         self._pool: ThreadPoolExecutor | None = None
         self._cancelled = threading.Event()
         self._x64 = bool(jax.config.jax_enable_x64)
@@ -123,7 +123,7 @@ class Runner:
         of this host's chains, and the others' states stay as they were.
         """
         placed = map_tuning(lambda x: x, self._place, tuning)
-        cancelled, devices = self._cancelled, self.devices
+        cancelled, devices, chunk = self._cancelled, self.devices, self._programs.chunk
 
         def run_gang(gang: Gang) -> list[tuple[State, list[T]]]:
             state = jax.tree.map(lambda x: self._joined(x, gang), chains.state)
@@ -137,7 +137,7 @@ class Runner:
                 state, rows = self._programs.advance(state, tuning, noise, length)
                 parts = devices.split(self._trimmed(rows, length, gang))
                 for tile, part, own in zip(gang.values(), parts, results, strict=False):
-                    record = self._programs.chunk.record(part, length, tile.stop - tile.start)
+                    record = chunk.record(part, tuning, length, tile.stop - tile.start)
                     own.append(consume(tile, offset, record))
             return list(zip(self._parted(state, gang), results, strict=True))
 

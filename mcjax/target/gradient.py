@@ -8,6 +8,7 @@ import jax
 from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from mcjax.compiling.assembly import assembled
 from mcjax.compiling.tracing import trace
 from mcjax.target.density import Replayed, value_and_grad
 from mcjax.target.model import Model
@@ -27,12 +28,14 @@ def trace_gradient(model: Model) -> tuple[Any, Inputs]:
     return closed.jaxpr, Inputs(list(closed.consts), model.data.arrays)
 
 
-def replaying(jaxpr: Any) -> Callable[[Inputs], Replayed]:
-    """What stands in for `Model.density`."""
+def replaying(jaxpr: Any, assemble: bool) -> Callable[[Inputs], Replayed]:
+    """What stands in for `Model.density`. See `assembled`, which pays with the chains last."""
 
     # `vmap` goes over a loop's body twice, but only once over a `jit` within it.
     @jax.jit
     def evaluate(inputs: Inputs, flat: Array) -> Any:
-        return jaxpr_as_fun(ClosedJaxpr(jaxpr, inputs.captured))(*inputs.data, flat)
+        closed = ClosedJaxpr(jaxpr, inputs.captured)
+        function = partial(assembled, closed) if assemble else jaxpr_as_fun(closed)
+        return function(*inputs.data, flat)
 
     return lambda inputs: Replayed(partial(evaluate, inputs))

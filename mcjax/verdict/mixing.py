@@ -54,16 +54,17 @@ def check_agreement(evidence: Evidence) -> Iterator[Finding]:
 
 def check_logdensity(evidence: Evidence) -> Iterator[Finding]:
     """The log-density sees parameters that `track` hides, and disagreement spread over many."""
-    logdensity = evidence.stats["lp"].astype(float)
+    logdensity = evidence.stats["lp"].astype(float, copy=False)
     length = logdensity.shape[1] // 2
     if length < 2 or not np.ptp(logdensity) > 1e-3:
         return
-    halves = np.stack([logdensity[:, :length], logdensity[:, -length:]], axis=1)
     groups = evidence.num_superchains or evidence.num_chains
-    halves = halves[: len(halves) - len(halves) % groups]
-    halves = halves.reshape(groups, -1, 2, length).swapaxes(1, 2).reshape(2 * groups, -1)
+    whole = logdensity[: len(logdensity) - len(logdensity) % groups]
+    halves = whole[:, :length], whole[:, -length:]
     with np.errstate(all="ignore"):
-        rhat = np.sqrt(1 + halves.mean(1).var(ddof=1) / halves.var(1).mean())
+        means = np.reshape([x.mean(1) for x in halves], (2 * groups, -1))
+        within = np.mean([x.var(1) for x in halves]) + means.var(1).mean()
+        rhat = np.sqrt(1 + means.mean(1).var(ddof=1) / within)
     is_ensemble = evidence.num_superchains is None and evidence.num_chains > ENSEMBLE
     if rhat > FAR_APART and (not is_ensemble or _remembers_or_drifts(logdensity[..., None])[0]):
         problem = Problem(

@@ -1,0 +1,43 @@
+"""Run a jaxpr one equation at a time, with a say in how each is applied."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jax.extend.core import Literal
+
+# Given an equation and the values of its inputs, the values of its outputs.
+Rule = Callable[..., Sequence[Any]]
+
+# What is replayed is never differentiated again, so a custom derivative is just a call.
+_CALLS = {
+    "jit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+}
+
+
+def replay(closed: Any, args: Sequence[Any], rule: Rule) -> list[Any]:
+    """The outputs of a closed jaxpr. `rule` sees the equations inside calls, and not the calls."""
+    jaxpr = closed.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *args], strict=True))
+
+    def read(variables: Sequence[Any]) -> list[Any]:
+        return [v.val if isinstance(v, Literal) else values[v] for v in variables]
+
+    for equation in jaxpr.eqns:
+        inputs, called = read(equation.invars), _CALLS.get(equation.primitive.name)
+        if called:
+            outputs: Any = replay(equation.params[called], inputs, rule)
+        else:
+            outputs = rule(equation, *inputs)
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return read(jaxpr.outvars)
+
+
+def as_written(equation: Any, *inputs: Any) -> Sequence[Any]:
+    """The rule that changes nothing."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+    return outputs if primitive.multiple_results else [outputs]

@@ -1,0 +1,170 @@
+"""A `vmap` that keeps its axis last in every array, and not only in the arguments and results.
+
+`jax.vmap` moves its axis to the front, and XLA vectorises along the last. So on a CPU, many chains
+of a small model fill the vector registers only if chains come last.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jax.extend.core import Literal
+
+from mcjax.compiling.equations import as_written, replay
+from mcjax.compiling.tracing import trace
+
+# Those of several inputs. With one, `vmap` leaves the axis where it is.
+_ELEMENTWISE = {
+    *("add", "add_any", "sub", "mul", "div", "rem", "pow", "max", "min", "clamp", "select_n"),
+    *("and", "or", "xor", "eq", "ne", "lt", "le", "gt", "ge"),
+}
+# A sum of up to so many products fuses with its neighbours, which beats a call to a library.
+MAX_WRITTEN_OUT = 16
+
+
+@dataclass(frozen=True)
+class _Lanes:
+    """A value that differs between lanes, which run along the last axis of `array`."""
+
+    array: Any
+
+
+def vmap_last(function: Callable[..., Any], in_axes: tuple[Any, ...]) -> Callable[..., Any]:
+    """`jax.vmap(function, in_axes, -1)`, where any axis that is not None stands for the last."""
+
+    def mapped(*args: Any) -> Any:
+        axes = jax.tree.broadcast(in_axes, args, is_leaf=lambda axis: axis is None)
+        leaves = jax.tree.leaves(args)
+        tree: Any = jax.tree.structure(args)
+        flags = [axis is not None for axis in tree.flatten_up_to(axes)]
+        inputs = [_Lanes(x) if flag else x for x, flag in zip(leaves, flags, strict=True)]
+        count = leaves[flags.index(True)].shape[-1]
+        closed, shapes = trace(function, *tree.unflatten(map(_one_lane, inputs)))
+        outputs = [_spread(x, count) for x in replay(closed, inputs, _rule)]
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return mapped
+
+
+def _rule(equation: Any, *inputs: Any) -> Sequence[Any]:
+    counts = [x.array.shape[-1] for x in inputs if isinstance(x, _Lanes)]
+    if not counts:
+        return as_written(equation, *inputs)
+    name = equation.primitive.name
+    if name == "while" and (outputs := _loop(equation, inputs, counts[0])):
+        return outputs
+    special = _elementwise if name in _ELEMENTWISE else _SPECIAL.get(name)
+    if special and (output := special(equation, inputs, counts[0])) is not None:
+        return [_Lanes(output)]
+    axes = [-1 if isinstance(x, _Lanes) else None for x in inputs]
+    return [*map(_Lanes, jax.vmap(partial(as_written, equation), axes, -1)(*map(_array, inputs)))]
+
+
+def _elementwise(equation: Any, inputs: Sequence[Any], count: int) -> Any:
+    shape = equation.outvars[0].aval.shape
+    return as_written(equation, *(_spread(x, count, shape) for x in inputs))[0]
+
+
+def _broadcast(equation: Any, inputs: Sequence[Any], count: int) -> Any:
+    shape, dimensions = equation.params["shape"], equation.params["broadcast_dimensions"]
+    return lax.broadcast_in_dim(inputs[0].array, (*shape, count), (*dimensions, len(shape)))
+
+
+def _reshape(equation: Any, inputs: Sequence[Any], count: int) -> Any:
+    if equation.params["dimensions"] is not None:
+        return None
+    return lax.reshape(inputs[0].array, (*equation.outvars[0].aval.shape, count))
+
+
+def _squeeze(equation: Any, inputs: Sequence[Any], count: int) -> Any:
+    return lax.squeeze(inputs[0].array, equation.params["dimensions"])
+
+
+def _concatenate(equation: Any, inputs: Sequence[Any], count: int) -> Any:
+    return lax.concatenate([_spread(x, count) for x in inputs], equation.params["dimension"])
+
+
+def _product(equation: Any, inputs: Sequence[Any], count: int) -> Any:
+    """A product of a vector in each lane and an array that they share."""
+    contracted, (batch, _) = equation.params["dimension_numbers"]
+    order = 1 if isinstance(inputs[0], _Lanes) else -1
+    (vector, shared), (own, axes) = inputs[::order], contracted[::order]
+    if batch or not own or isinstance(shared, _Lanes) or vector.array.ndim != 2:
+        return None
+    if len(vector.array) > MAX_WRITTEN_OUT:
+        settings = {key: equation.params[key] for key in ("precision", "preferred_element_type")}
+        return lax.dot_general(shared, vector.array, ((axes, own), ((), ())), **settings)
+    dtype, shape = equation.outvars[0].aval.dtype, (*shared.shape, count)
+    if not vector.array.dtype == shared.dtype == dtype or dtype.kind != "f":
+        return None
+    factor = lax.broadcast_in_dim(vector.array, shape, (*axes, shared.ndim))
+    return lax.reduce_sum(lax.mul(_spread(shared, count), factor), axes)
+
+
+# What `vmap` would do with the axis in front. Each gives None to leave an equation to it after all.
+_SPECIAL = {
+    "broadcast_in_dim": _broadcast,
+    "reshape": _reshape,
+    "squeeze": _squeeze,
+    "concatenate": _concatenate,
+    "dot_general": _product,
+}
+
+
+def _loop(equation: Any, inputs: Sequence[Any], count: int) -> list[Any] | None:
+    """A `while` that all lanes leave together; None if they may not."""
+    cond, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
+    middle = equation.params["cond_nconsts"]
+    end = middle + equation.params["body_nconsts"]
+    flags = [isinstance(x, _Lanes) for x in inputs]
+    varies, before = flags[end:], None
+    while varies != before:
+        after = _reached(body.jaxpr, flags[middle:end] + varies)
+        before, varies = varies, [a or b for a, b in zip(varies, after, strict=True)]
+    if _reached(cond.jaxpr, flags[:middle] + varies)[0]:
+        return None
+
+    def arrays(values: Sequence[Any]) -> list[Any]:
+        return [_spread(x, count) if flag else x for x, flag in zip(values, varies, strict=True)]
+
+    def marked(carry: Sequence[Any]) -> list[Any]:
+        return [_Lanes(x) if flag else x for x, flag in zip(carry, varies, strict=True)]
+
+    return marked(
+        lax.while_loop(
+            lambda carry: replay(cond, [*inputs[:middle], *marked(carry)], _rule)[0],
+            lambda carry: arrays(replay(body, [*inputs[middle:end], *marked(carry)], _rule)),
+            arrays(inputs[end:]),
+        )
+    )
+
+
+def _reached(jaxpr: Any, flags: list[bool]) -> list[bool]:
+    """Which outputs may depend on the inputs that are flagged."""
+    reached = {variable for variable, flag in zip(jaxpr.invars, flags, strict=True) if flag}
+    for equation in jaxpr.eqns:
+        if any(v in reached for v in equation.invars if not isinstance(v, Literal)):
+            reached.update(equation.outvars)
+    return [not isinstance(v, Literal) and v in reached for v in jaxpr.outvars]
+
+
+def _spread(value: Any, count: int, shape: tuple[int, ...] | None = None) -> Any:
+    """`value` with a last axis of lanes, and broadcast to `shape` in each of them."""
+    own = _one_lane(value).shape if isinstance(value, _Lanes) else np.shape(value)
+    shape = own if shape is None else shape
+    axes = [*range(len(own))] + [len(shape)] * isinstance(value, _Lanes)
+    return lax.broadcast_in_dim(_array(value), (*shape, count), axes)
+
+
+def _one_lane(value: Any) -> Any:
+    if not isinstance(value, _Lanes):
+        return value
+    return jax.ShapeDtypeStruct(value.array.shape[:-1], value.array.dtype)
+
+
+def _array(value: Any) -> Any:
+    return value.array if isinstance(value, _Lanes) else value
