@@ -24,11 +24,13 @@ class Outlook(NamedTuple):
         can_take_turns: chains need not wait for one another, so moves of uneven cost pay.
         is_long: sampling promises enough work to repay compiling another program.
         error: about the Monte Carlo error that it will reach, in standard deviations.
+        can_refit: warm-up has room to refine a new fit.
     """
 
     can_take_turns: bool
     is_long: bool
     error: float
+    can_refit: bool
 
 
 @dataclass
@@ -64,6 +66,11 @@ class Tuner:
     @property
     def assured(self) -> bool:
         """Whether the tuning has been seen to cope with that trouble."""
+        return True
+
+    @property
+    def settled(self) -> bool:
+        """Whether the fit has held since the chains began to use it. If not, it wants a refit."""
         return True
 
     def adjust(self, record: Record, pool: np.ndarray) -> None:

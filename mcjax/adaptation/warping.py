@@ -40,14 +40,20 @@ class WarpTuner(TrajectoryTuner):
     Attributes:
         tolerance: the share of points that may fall outside the box of a warp that holds. Chains
             go deeper into a neck with each refit, and warm-up must follow them.
+        is_tentative: the warp is new, or the chains have just outgrown its box.
     """
 
     may_warp: bool = False
     tolerance: float = 1.0
+    is_tentative: bool = False
 
     @property
     def warp(self) -> Warp | None:
         return self.current.extra.warp
+
+    @property
+    def settled(self) -> bool:
+        return not self.is_tentative
 
     @property
     def _multiples(self) -> tuple[int, ...]:
@@ -57,18 +63,20 @@ class WarpTuner(TrajectoryTuner):
         if self.warp is None:
             return super().refit(window, pool)
         pooled = window.chains(pool)
-        is_outgrown = self.warp.is_outside(pooled.position).mean() > self.tolerance
-        change = self._rewarp(self._fitted(refit_warp, pooled) or self.warp, window, pool)
-        return np.inf if is_outgrown else change
+        self.is_tentative = bool(self.warp.is_outside(pooled.position).mean() > self.tolerance)
+        return self._rewarp(self._fitted(refit_warp, pooled) or self.warp, window, pool)
 
     def review(self, window: Record, pool: np.ndarray, outlook: Outlook) -> bool:
         changed = super().review(window, pool, outlook)
+        if not (self.may_warp and outlook.can_refit):
+            return changed
         is_slow = len(window.position) >= MIXING_WINDOW and not health.is_mixing(window)
-        is_sought = self.may_warp and (is_slow or (not self.warp and (changed or outlook.is_long)))
+        is_sought = is_slow or (not self.warp and (changed or outlook.is_long))
         if is_sought and (warp := self._fitted(find_warp, window.chains(pool))):
             self._review_retries(outlook, is_cheap=True)
             self._rewarp(warp, window, pool)
             self.ladder, self.tolerance = Ladder(), min(outlook.error, MAX_TOLERANCE)
+            self.is_tentative = True
             return True
         return changed
 

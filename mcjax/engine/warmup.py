@@ -3,7 +3,8 @@
 search   Each chain finds the bulk of the mass with its own step size. Chains left in a
          region of negligible mass restart.
 refine   One step size for all. Windows double until the chains mix and the metric holds.
-polish   The metric is frozen, and the rest of the tuning settles under it.
+polish   The metric is frozen, and the rest of the tuning settles under it. A new warp leads
+         back to refining.
 fan out  Pilots are copied into superchains, which run until they forget where they began.
 """
 
@@ -29,7 +30,9 @@ from mcjax.kernels.metric import MAX_DENSE_SIZE
 STAGES = ("search", "refine", "polish", "fan out", "done")
 # Where each stage ends at the latest, as a share of a given `num_warmup`.
 SHARES = {"search": 0.3, "refine": 0.6, "polish": 0.85, "fan out": 1.0}
-# The same when warm-up chooses its own length, in transitions and in evaluations per chain.
+# Refining goes on to this share for a fit that has not held. A new one needs so many transitions.
+REFIT_SHARE, MIN_REFIT_ROOM = 0.8, 16
+# What the shares are of when warm-up chooses its length: transitions, and evaluations per chain.
 MAX_TRANSITIONS, MAX_GRADIENT_FREE_TRANSITIONS, MAX_EVALUATIONS = 5000, 30_000, 500_000
 # A gradient-free transition moves less, so its windows are this many times longer.
 GRADIENT_FREE_FACTOR = 5
@@ -106,7 +109,8 @@ class Warmup:
 
     def run_window(self, runner: Runner, tick: Callable[[], None]) -> None:
         """Run one window and decide what follows. `tick` is called after every chunk."""
-        room = self._room(runner)
+        is_refitting = self.stage == "refine" and not self.tuner.settled
+        room = self._room(runner, REFIT_SHARE if is_refitting else SHARES[self.stage])
         if self.stage == "fan out":
             finished = self._fan_out(runner, room, tick)
         elif room < 2:
@@ -126,8 +130,12 @@ class Warmup:
         if finished:
             if self.stage == "search":
                 self.tuner.share(self.pool)
-            self.stage = STAGES[STAGES.index(self.stage) + 1]
-            self.stage_began, self.length = self.chains.iteration, 0
+            self._enter(STAGES[STAGES.index(self.stage) + 1])
+        elif self.stage == "polish" and not self.tuner.settled and self._can_refit(runner):
+            self._enter("refine")
+
+    def _enter(self, stage: str) -> None:
+        self.stage, self.stage_began, self.length = stage, self.chains.iteration, 0
 
     def _search(self, window: Record) -> bool:
         shortfall = health.shortfall(window)
@@ -150,7 +158,7 @@ class Warmup:
             wanted = max(WARY_SHARE * self.expected_draws, MIN_WARY_DRAWS)
         change = self.tuner.refit(window, self.pool)
         seen = (self.chains.iteration - self.stage_began) * len(self.chains)
-        if not mixing or change > REFINE_HOLDS:
+        if not mixing or change > REFINE_HOLDS or not self.tuner.settled:
             self.length *= 2
             return False
         missing = math.ceil((min(wanted, MAX_WANTED_DRAWS) - seen) / len(self.chains))
@@ -209,7 +217,11 @@ class Warmup:
         draws = self.expected_draws * health.slowness(window)
         work = draws * steps * step_work(runner.model, plan.tile) / plan.tile
         error = np.clip(self.expected_draws, 1, MAX_WANTED_DRAWS / WARY_SHARE) ** -0.5
-        return Outlook(not plan.wide, work > LONG_WORK * speed(runner), float(error))
+        is_long = work > LONG_WORK * speed(runner)
+        return Outlook(not plan.wide, is_long, float(error), self._can_refit(runner))
+
+    def _can_refit(self, runner: Runner) -> bool:
+        return self._room(runner, REFIT_SHARE) >= MIN_REFIT_ROOM
 
     def _first_length(self, runner: Runner) -> int:
         size = runner.model.layout.size
@@ -222,9 +234,8 @@ class Warmup:
     def _unit(self, runner: Runner) -> int:
         return 1 if runner.kernel.uses_gradient else GRADIENT_FREE_FACTOR
 
-    def _room(self, runner: Runner) -> int:
-        """The transitions that this stage may still take."""
-        share = SHARES[self.stage]
+    def _room(self, runner: Runner, share: float) -> int:
+        """The transitions that are left of a share of warm-up."""
         if self.num_warmup is not None:
             return round(share * self.num_warmup) - self.chains.iteration
         most = MAX_TRANSITIONS if runner.kernel.uses_gradient else MAX_GRADIENT_FREE_TRANSITIONS

@@ -57,6 +57,28 @@ def test_warm_up_resumes_with_its_warp(warped, tmp_path, monkeypatch):
     assert_same(resumed, warped)
 
 
+def test_a_warp_that_is_found_late_is_refitted(monkeypatch):
+    seen = []
+
+    def only_in_polish(self, *args, run_window=Warmup.run_window):
+        self.tuner.may_warp = self.stage == "polish"
+        run_window(self, *args)
+        seen.append((self.stage, self.tuner.warp))
+
+    monkeypatch.setattr(Warmup, "run_window", only_in_polish)
+    result = mcjax.sample(funnel, INIT, **CALL)
+    assert_warped_and_right(result)
+    stage, first = next(x for x in seen if x[1])
+    assert stage == "refine"
+    assert seen[-1][1].is_outside(result.draws).mean() < first.is_outside(result.draws).mean()
+
+
+@pytest.mark.filterwarnings("ignore::mcjax.DiagnosisWarning")
+def test_no_warp_is_taken_without_room_to_refit_it():
+    result = mcjax.sample(funnel, INIT, key=0, num_warmup=60, num_chains=64, num_draws=4000)
+    assert result._run.tuned.tuning.extra.warp is None
+
+
 def test_a_host_that_found_no_warp_takes_the_leaders(warped, monkeypatch):
     leading, sent = warped._run.warmup, []
     monkeypatch.setattr(hosts, "_exchange_bytes", lambda message: sent.append(message) or sent[:1])
