@@ -3,7 +3,9 @@
 import math
 from typing import Any, NamedTuple
 
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import Literal
+
+from mcjax.compiling.equations import inner_jaxprs
 
 # Rough costs for each element, against an addition's.
 _TRANSCENDENTAL = {"exp", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "pow"}
@@ -40,7 +42,7 @@ def estimate_cost(jaxpr: Any, varying: list[bool]) -> Cost:
         size = max(map(_size, equation.outvars), default=0)
         largest = max(largest, size)
         repeats = _UNKNOWN_TRIP_COUNT if name == "while" else equation.params.get("length", 1)
-        inner = [estimate_cost(x, [True] * len(x.invars)) for x in _inner_jaxprs(equation)]
+        inner = [estimate_cost(x, [True] * len(x.invars)) for x in inner_jaxprs(equation)]
         if inner:
             has_loop |= name in ("scan", "while") or any(cost.has_loop for cost in inner)
             work += repeats * sum(cost.work for cost in inner)
@@ -68,9 +70,3 @@ def unused_inputs(jaxpr: Any) -> list[bool]:
 
 def _size(variable: Any) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
-
-
-def _inner_jaxprs(equation: Any) -> list[Any]:
-    values = [x for v in equation.params.values() for x in (v if isinstance(v, tuple) else (v,))]
-    found = [value for value in values if isinstance(value, Jaxpr | ClosedJaxpr)]
-    return [value.jaxpr if isinstance(value, ClosedJaxpr) else value for value in found]

@@ -1,13 +1,18 @@
-"""Run a jaxpr one equation at a time, with a say in how each is applied."""
+"""Read a jaxpr, or run it one equation at a time with a say in how each is applied."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 # Given an equation and the values of its inputs, the values of its outputs.
 Rule = Callable[..., Sequence[Any]]
 
+# The primitives that combine several arrays element by element.
+ELEMENTWISE = {
+    *("add", "add_any", "sub", "mul", "div", "rem", "pow", "max", "min", "clamp", "select_n"),
+    *("and", "or", "xor", "eq", "ne", "lt", "le", "gt", "ge"),
+}
 # What is replayed is never differentiated again, so a custom derivative is just a call.
 _CALLS = {
     "jit": "jaxpr",
@@ -41,3 +46,15 @@ def as_written(equation: Any, *inputs: Any) -> Sequence[Any]:
     with equation.ctx.manager:
         outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
     return outputs if primitive.multiple_results else [outputs]
+
+
+def primitives(jaxpr: Any) -> set[str]:
+    """The names of all that a jaxpr applies, at any depth."""
+    inner = (primitives(x) for equation in jaxpr.eqns for x in inner_jaxprs(equation))
+    return {equation.primitive.name for equation in jaxpr.eqns}.union(*inner)
+
+
+def inner_jaxprs(equation: Any) -> list[Any]:
+    values = [x for v in equation.params.values() for x in (v if isinstance(v, tuple) else (v,))]
+    found = [value for value in values if isinstance(value, Jaxpr | ClosedJaxpr)]
+    return [value.jaxpr if isinstance(value, ClosedJaxpr) else value for value in found]

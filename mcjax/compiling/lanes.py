@@ -14,14 +14,9 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from mcjax.compiling.equations import as_written, replay
+from mcjax.compiling.equations import ELEMENTWISE, as_written, replay
 from mcjax.compiling.tracing import trace
 
-# Those of several inputs. With one, `vmap` leaves the axis where it is.
-_ELEMENTWISE = {
-    *("add", "add_any", "sub", "mul", "div", "rem", "pow", "max", "min", "clamp", "select_n"),
-    *("and", "or", "xor", "eq", "ne", "lt", "le", "gt", "ge"),
-}
 # A sum of up to so many products fuses with its neighbours, which beats a call to a library.
 MAX_WRITTEN_OUT = 16
 
@@ -57,7 +52,7 @@ def _rule(equation: Any, *inputs: Any) -> Sequence[Any]:
     name = equation.primitive.name
     if name == "while" and (outputs := _loop(equation, inputs, counts[0])):
         return outputs
-    special = _elementwise if name in _ELEMENTWISE else _SPECIAL.get(name)
+    special = _elementwise if name in ELEMENTWISE else _SPECIAL.get(name)
     if special and (output := special(equation, inputs, counts[0])) is not None:
         return [_Lanes(output)]
     axes = [-1 if isinstance(x, _Lanes) else None for x in inputs]

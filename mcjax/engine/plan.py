@@ -35,6 +35,9 @@ MIN_NESTED_CHAINS = 64
 # Chains fill vector registers better than a model's own arrays do, if they are so many and no
 # array is larger. Fewer chains mean a short run, which would lose more by the longer trace.
 MIN_LANES, MAX_LANE_VALUES = 32, 64
+# A gradient of this much work hides the calls of the pieces around it. A larger matrix is better
+# left to XLA's library.
+MIN_JOINED_WORK, MAX_JOINED_MATRIX = 1000, 2**12
 # What a gradient, a transition and a call add to the density's own work.
 GRADIENT_FACTOR, WORK_PER_COORDINATE, WORK_PER_STEP = 3, 30, 2000
 
@@ -97,6 +100,13 @@ def suits_chains_last(model: Model, plan: Plan) -> bool:
     # Before 0.12, programs are compiled with XLA's older emitters, which gain nothing from it.
     is_vectorised = jax.__version_info__ >= (0, 12)
     return is_small and has_lanes and is_vectorised and not model.cost.has_loop
+
+
+def suits_joining(model: Model, plan: Plan) -> bool:
+    """Whether to compile the gradient as one function, and the rest of the transition in pieces."""
+    cost = model.cost
+    is_apt = cost.has_loop and cost.work >= MIN_JOINED_WORK and cost.shared <= MAX_JOINED_MATRIX
+    return is_apt and not plan.wide
 
 
 def step_work(model: Model, tile: int) -> float:

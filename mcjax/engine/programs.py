@@ -12,12 +12,13 @@ import numpy as np
 
 from mcjax.compiling.cache import Cache
 from mcjax.compiling.fingerprint import fingerprint
+from mcjax.compiling.joining import can_join
 from mcjax.compiling.program import Program
 from mcjax.compiling.user_code import explained
 from mcjax.engine.chunk import Chunk
 from mcjax.engine.devices import Devices
 from mcjax.engine.noise import NoiseSource
-from mcjax.engine.plan import Plan, suits_chains_last
+from mcjax.engine.plan import Plan, suits_chains_last, suits_joining
 from mcjax.errors import McjaxError
 from mcjax.kernels.base import Kernel, State, Tuning
 from mcjax.kernels.hmc import HMC
@@ -53,8 +54,9 @@ class Programs:
         self._chains_last = type(kernel) in ARITHMETIC and suits_chains_last(model, plan)
         # Loops over small arrays run faster as one function, which thousands of chains repay.
         self._is_joined = model.cost.has_loop or (self._chains_last and bool(plan.num_superchains))
+        self._is_gradient_joined = False
         if type(kernel) in GRADIENT_ONLY:
-            self._share(source)
+            self._share(plan, source)
         else:
             self.chunk = Chunk(model.density, kernel, source, self._chains_last)
         if devices.mesh:
@@ -65,22 +67,23 @@ class Programs:
 
     def advance(self, state: State, tuning: Tuning, noise: Noise, length: int) -> tuple[State, Any]:
         is_joined = self._is_joined or self.chunk.takes_turns(tuning)
-        in_pieces = self._kernel.uses_gradient and not is_joined
+        in_pieces = self._is_gradient_joined or (self._kernel.uses_gradient and not is_joined)
         return self._call(self.chunk, state, tuning, noise, np.uint32(length), in_pieces=in_pieces)
 
     def corner(self, rows: Any, height: int, width: int) -> Any:
         """The first draws of the first chains."""
         return self._call(_corner(height, width), rows)
 
-    def _share(self, source: NoiseSource) -> None:
+    def _share(self, plan: Plan, source: NoiseSource) -> None:
         with self._explained():
             jaxpr, inputs = trace_gradient(self._model)
         self._inputs = jax.device_put(inputs)
+        self._is_gradient_joined = suits_joining(self._model, plan) and can_join(jaxpr)
         places = tuple(x.sharding for x in jax.tree.leaves(self._inputs))
         settings = jax.config.jax_enable_x64, jax.config.jax_default_device, self._devices.mesh
         layout = source.tile, source.capacity, source.on_device, self._chains_last, self._is_joined
         rule = type(self._kernel), getattr(self._kernel, "max_depth", None)
-        density = replaying(jaxpr, assemble=self._chains_last)
+        density = replaying(jaxpr, self._chains_last, self._is_gradient_joined)
         self.chunk, self.made = _chunks.get(
             (fingerprint(jaxpr), rule, layout, places, settings),
             lambda: (Chunk(density, self._kernel, replace(source), self._chains_last), {}),

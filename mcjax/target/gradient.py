@@ -9,6 +9,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from mcjax.compiling.assembly import assembled
+from mcjax.compiling.joining import joined
 from mcjax.compiling.tracing import trace
 from mcjax.target.density import Replayed, value_and_grad
 from mcjax.target.model import Model
@@ -28,8 +29,8 @@ def trace_gradient(model: Model) -> tuple[Any, Inputs]:
     return closed.jaxpr, Inputs(list(closed.consts), model.data.arrays)
 
 
-def replaying(jaxpr: Any, assemble: bool) -> Callable[[Inputs], Replayed]:
-    """What stands in for `Model.density`. See `assembled`, which pays with the chains last."""
+def replaying(jaxpr: Any, assemble: bool, join: bool) -> Callable[[Inputs], Replayed]:
+    """What stands in for `Model.density`. The flags ask for `assembled` and `joined`."""
 
     # `vmap` goes over a loop's body twice, but only once over a `jit` within it.
     @jax.jit
@@ -38,4 +39,4 @@ def replaying(jaxpr: Any, assemble: bool) -> Callable[[Inputs], Replayed]:
         function = partial(assembled, closed) if assemble else jaxpr_as_fun(closed)
         return function(*inputs.data, flat)
 
-    return lambda inputs: Replayed(partial(evaluate, inputs))
+    return lambda inputs: Replayed(partial(joined(evaluate) if join else evaluate, inputs))
