@@ -13,11 +13,12 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from mcjax.compiling.equations import as_written, replay
+from mcjax.compiling.equations import replay
+from mcjax.compiling.folding import fold
 
 
 def assembled(closed: Any, *args: Any) -> list[Any]:
-    """The outputs of a closed jaxpr, with its sums of padded vectors made by concatenation."""
+    """As `folded`, with sums of padded vectors made by concatenation."""
     return [_whole(x) for x in replay(closed, args, _rule)]
 
 
@@ -61,7 +62,7 @@ def _rule(equation: Any, *inputs: Any) -> Sequence[Any]:
     if name == "add_any" and any(isinstance(x, _Pieces) for x in inputs):
         left, right = map(_Pieces.of, inputs)
         return [_Pieces(left.size, left.dtype, left.parts + right.parts)]
-    return as_written(equation, *map(_whole, inputs))
+    return fold(equation, *map(_whole, inputs))
 
 
 def _adds_zeros(equation: Any, fill: Any) -> bool:

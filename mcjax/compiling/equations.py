@@ -22,8 +22,14 @@ _CALLS = {
 }
 
 
-def replay(closed: Any, args: Sequence[Any], rule: Rule) -> list[Any]:
-    """The outputs of a closed jaxpr. `rule` sees the equations inside calls, and not the calls."""
+def replay(
+    closed: Any, args: Sequence[Any], rule: Rule, enters: Callable[[list[Any]], bool] | None = None
+) -> list[Any]:
+    """The outputs of a closed jaxpr.
+
+    `rule` sees the equations inside calls in place of the calls: of all, or of those whose inputs
+    `enters` accepts.
+    """
     jaxpr = closed.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *args], strict=True))
 
@@ -32,7 +38,7 @@ def replay(closed: Any, args: Sequence[Any], rule: Rule) -> list[Any]:
 
     for equation in jaxpr.eqns:
         inputs, called = read(equation.invars), _CALLS.get(equation.primitive.name)
-        if called:
+        if called and (enters is None or enters(inputs)):
             outputs: Any = replay(equation.params[called], inputs, rule)
         else:
             outputs = rule(equation, *inputs)

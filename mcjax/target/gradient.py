@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 from jax import Array
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr
 
 from mcjax.compiling.assembly import assembled
+from mcjax.compiling.folding import folded
 from mcjax.compiling.joining import joined
 from mcjax.compiling.tracing import trace
 from mcjax.target.density import Replayed, value_and_grad
@@ -36,7 +37,6 @@ def replaying(jaxpr: Any, assemble: bool, join: bool) -> Callable[[Inputs], Repl
     @jax.jit
     def evaluate(inputs: Inputs, flat: Array) -> Any:
         closed = ClosedJaxpr(jaxpr, inputs.captured)
-        function = partial(assembled, closed) if assemble else jaxpr_as_fun(closed)
-        return function(*inputs.data, flat)
+        return (assembled if assemble else folded)(closed, *inputs.data, flat)
 
     return lambda inputs: Replayed(partial(joined(evaluate) if join else evaluate, inputs))
