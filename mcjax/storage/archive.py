@@ -80,7 +80,7 @@ def pack(file: IO[bytes], header: Header, arrays: Arrays) -> None:
         preamble = {"format": FORMAT, "version": VERSION, "arrays": list(arrays)}
         members.writestr(HEADER, json.dumps(preamble | header))
         for name, array in arrays.items():
-            with members.open(f"{name}.npy", "w", force_zip64=True) as member:
+            with members.open(_member(name), "w", force_zip64=True) as member:
                 descr = npy.dtype_to_descr(array.dtype)
                 layout = {"descr": descr, "fortran_order": False, "shape": array.shape}
                 npy.write_array_header_1_0(member, layout)
@@ -101,7 +101,9 @@ class Archive(Mapping[str, np.ndarray]):
         return array
 
     def __iter__(self) -> Iterator[str]:
-        return (name.removesuffix(".npy") for name in self._members.namelist() if name != HEADER)
+        names = {_member(name): name for name in self.header.get("arrays", ())}
+        members = (member for member in self._members.namelist() if member != HEADER)
+        return (names.get(member, member.removesuffix(".npy")) for member in members)
 
     def __len__(self) -> int:
         return len(self._members.namelist()) - 1
@@ -121,7 +123,7 @@ class Archive(Mapping[str, np.ndarray]):
 
     @contextmanager
     def _opened(self, name: str) -> Iterator[tuple[IO[bytes], tuple[int, ...], np.dtype]]:
-        with self._members.open(f"{name}.npy") as member:
+        with self._members.open(_member(name)) as member:
             npy.read_magic(member)
             shape, is_transposed, dtype = npy.read_array_header_1_0(member)
             size = self._members.getinfo(member.name).file_size - member.tell()
@@ -154,6 +156,11 @@ def reading(path: Path, remedy: str = "Restore it from a copy.") -> Iterator[Arc
         raise StorageError(
             f"{path} is damaged, or was not written by mcjax ({error}). {remedy}"
         ) from error
+
+
+def _member(name: str) -> str:
+    # A zip ends a name at a null character.
+    return name.replace("\0", "\N{SYMBOL FOR NULL}") + ".npy"
 
 
 def _open(path: Path) -> IO[bytes]:

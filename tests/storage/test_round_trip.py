@@ -2,7 +2,7 @@
 
 import jax
 import numpy as np
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
@@ -50,6 +50,7 @@ def assert_same(found, wanted):
 
 @settings(derandomize=True, deadline=None, max_examples=80, database=None)
 @given(draws=trees, statistic=leaves)
+@example(draws={"a\0b": np.ones((CHAINS, DRAWS))}, statistic=np.ones((CHAINS, DRAWS)))
 def test_any_draws_survive_saving(tmp_path_factory, draws, statistic):
     path = tmp_path_factory.getbasetemp() / "round-trip.npz"
     with np.errstate(invalid="ignore"):  # widening a signalling NaN
