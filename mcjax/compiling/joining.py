@@ -15,7 +15,7 @@ from mcjax.compiling.equations import ELEMENTWISE, primitives
 # XLA cannot put a library's routine, a sort or a scatter in such a function. These lead to none.
 _PLAIN = ELEMENTWISE | {
     *("abs", "neg", "sign", "not", "floor", "is_finite", "square", "integer_pow", "sqrt", "rsqrt"),
-    *("one_minus_square", "exp2", "tan", "atan", "atan2"),
+    *("one_minus_square", "exp2", "tan", "atan", "atan2", "polynomial", "bitcast_convert_type"),
     *("exp", "expm1", "log", "log1p", "logistic", "tanh", "sinh", "cosh", "sin", "cos"),
     *("erf", "erfc", "lgamma", "digamma", "convert_element_type", "stop_gradient", "copy"),
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "iota", "pad", "split"),

@@ -184,8 +184,9 @@ class Runner:
             with jax.enable_x64(self._x64):  # a thread does not inherit its parent's setting
                 return work(gang)
 
-        # The caller's thread only waits, so that Ctrl-C reaches it at once.
-        self._pool = self._pool or ThreadPoolExecutor(num_cores(), "mcjax")
+        # The caller's thread only waits, so that Ctrl-C reaches it at once. Spare threads keep
+        # the cores busy while a call passes to XLA's own threads and back.
+        self._pool = self._pool or ThreadPoolExecutor(3 * num_cores() // 2, "mcjax")
         done = self._pool.map(in_thread, gangs) if threaded else map(in_thread, gangs)
         results = [result for gang in done for result in gang]
         if not gather:
