@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from mcjax.adaptation.preconditioner import (
+    MIN_STRETCH,
     fit_metric,
     lightened,
     marginal_scale,
@@ -14,10 +15,13 @@ from mcjax.adaptation.preconditioner import (
 )
 from mcjax.kernels import metric
 
-rng = np.random.default_rng(0)
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
 
 
-def rotated(variances):
+def rotated(rng, variances):
     rotation = np.linalg.qr(rng.normal(size=(len(variances),) * 2))[0]
     return rotation * variances @ rotation.T
 
@@ -32,8 +36,8 @@ def condition(fitted, covariance):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_a_gaussian_is_recovered_before_the_chains_converge(dtype):
-    covariance = rotated(np.logspace(-2.5, 2.5, 12))
+def test_a_gaussian_is_recovered_before_the_chains_converge(dtype, rng):
+    covariance = rotated(rng, np.logspace(-2.5, 2.5, 12))
     position = 40 + rng.normal(size=(6, 9, 12)) @ np.linalg.cholesky(covariance).T / 3
     gradient = -position @ np.linalg.inv(covariance)
     fitted = fit_metric(metric.identity(12, dtype), position, gradient, 100)
@@ -41,8 +45,8 @@ def test_a_gaussian_is_recovered_before_the_chains_converge(dtype):
     assert condition(fitted, covariance) < 1.1
 
 
-def test_a_few_slow_and_stiff_directions_are_found_in_high_dimension():
-    covariance = rotated(np.r_[1e-3, 1e2, 3e2, np.ones(397)])
+def test_a_few_slow_and_stiff_directions_are_found_in_high_dimension(rng):
+    covariance = rotated(rng, np.r_[1e-3, 1e2, 3e2, np.ones(397)])
     position = rng.multivariate_normal(np.zeros(400), covariance, (20, 16))
     gradient = -position @ np.linalg.inv(covariance)
     fitted = fit_metric(metric.identity(400, float), position, gradient, 2)
@@ -53,7 +57,7 @@ def test_a_few_slow_and_stiff_directions_are_found_in_high_dimension():
     np.testing.assert_allclose(fitted.pull(gradient[0, 0]), gradient[0, 0] @ factor, atol=1e-8)
 
 
-def test_ten_thousand_dimensions_build_no_square_matrix():
+def test_ten_thousand_dimensions_build_no_square_matrix(rng):
     scale = np.logspace(-1, 1, 10_000)
     position = rng.normal(size=(4, 8, 10_000)) * scale
     tracemalloc.start()
@@ -65,7 +69,7 @@ def test_ten_thousand_dimensions_build_no_square_matrix():
     assert fitted.num_blocks == 0
 
 
-def test_a_constant_gradient_or_position_leaves_the_metric_finite():
+def test_a_constant_gradient_or_position_leaves_the_metric_finite(rng):
     position = rng.normal(size=(50, 16, 3)) * [1, 5, 0]
     gradient = -position * [1, 0, 0] - [0, 1, 0]
     scale = marginal_scale(fit_metric(metric.Dense.of(7 * np.eye(3)), position, gradient, 2))
@@ -74,7 +78,7 @@ def test_a_constant_gradient_or_position_leaves_the_metric_finite():
     assert scale[2] == pytest.approx(7)
 
 
-def test_the_widest_direction_is_not_mistaken_for_noise_or_missed():
+def test_the_widest_direction_is_not_mistaken_for_noise_or_missed(rng):
     noise = rng.normal(size=(30, 12, 200))
     identity = metric.Diagonal(np.ones(200))
     assert widest_spread(identity, noise) < 1.35  # the sample's top eigenvalue would give 1.75
@@ -82,8 +86,8 @@ def test_the_widest_direction_is_not_mistaken_for_noise_or_missed():
     assert widest_spread(identity, slow) > 7
 
 
-def test_a_few_points_far_out_in_a_tail_do_not_set_the_scale():
-    position = np.random.default_rng(0).normal(size=(50, 16, 3))
+def test_a_few_points_far_out_in_a_tail_do_not_set_the_scale(rng):
+    position = rng.normal(size=(50, 16, 3))
     gradient = -position
     position[:, 0], gradient[:, 0] = 1000 * position[:, 0], gradient[:, 0] / 1000
     fitted = fit_metric(metric.identity(3, float), position, gradient, 2)
@@ -92,18 +96,19 @@ def test_a_few_points_far_out_in_a_tail_do_not_set_the_scale():
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_a_dense_metric_is_lightened_only_if_few_directions_matter(dtype):
+def test_a_dense_metric_is_lightened_only_if_few_directions_matter(dtype, rng):
     scale = np.logspace(-4, 4, 100)
     few, many = (
-        scale[:, None] * rotated(variances) * scale
+        scale[:, None] * rotated(rng, variances) * scale
         for variances in (np.r_[0.05, 0.1, 8, np.ones(97)], np.logspace(-2, 2, 100))
     )
     light, heavy = (
         lightened(metric.Dense.of(np.linalg.cholesky(x).astype(dtype))) for x in (few, many)
     )
     assert (type(light), type(heavy), light.scale.dtype) == (metric.LowRank, metric.Dense, dtype)
-    assert condition(light, few) < 2
+    # What is left out may be off by MIN_STRETCH in scale, either way. A diagonal leaves over 100.
+    assert condition(light, few) < MIN_STRETCH**4
     position = rng.normal(size=(20, 16, 100)) @ np.linalg.cholesky(few).T
     refitted = fit_metric(light, position, -position @ np.linalg.inv(few), 2)
     assert refitted.directions.shape == light.directions.shape
-    assert condition(refitted, few) < 2
+    assert condition(refitted, few) < MIN_STRETCH**4
