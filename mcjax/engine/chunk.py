@@ -63,7 +63,7 @@ class Chunk:
             return state, self._row(state, info)
 
         over_chains = _in_turn if self.takes_turns(tuning) else _in_step
-        if is_turned := self._is_turned(tuning):
+        if is_last := self._has_chains_last(tuning):
             over_chains, state = _in_lanes, _moved(state, 0, -1)
         examples = self._source.read(noise, np.uint32(0)), state, tuning
         step, (_, row) = staged(partial(over_chains, transition), *examples)
@@ -79,7 +79,7 @@ class Chunk:
 
         rows = jax.tree.map(lambda x: lax.full((self._source.capacity, *x.shape), 0, x.dtype), row)
         state, rows = lax.fori_loop(np.uint32(0), length, advance, (state, rows))
-        return _moved(state, -1, 0) if is_turned else state, rows
+        return _moved(state, -1, 0) if is_last else state, rows
 
     def takes_turns(self, tuning: Tuning) -> bool:
         """Whether the chains move one after another.
@@ -94,19 +94,18 @@ class Chunk:
         """The first `length` rows of the first `num_chains` chains, on the host."""
         if isinstance(self._kernel, NUTS):
             rows = split_rows(rows, self._source.shape.normal)
-        axis = -1 if self._is_turned(tuning) else 1
+        axis = -1 if self._has_chains_last(tuning) else 1
         position, gradient, packed = jax.tree.map(
             lambda x: np.asarray(x).swapaxes(1, axis)[:length, :num_chains], rows
         )
         info, start = {}, 0
         for name, (shape, dtype) in self._statistics.items():
             stop = start + math.prod(shape)
-            values = packed[..., start:stop].reshape(length, num_chains, *shape)
-            info[name] = values.astype(dtype)
+            info[name] = packed[..., start:stop].reshape(length, num_chains, *shape).astype(dtype)
             start = stop
         return Record(position, info.pop("lp"), gradient, info)
 
-    def _is_turned(self, tuning: Tuning) -> bool:
+    def _has_chains_last(self, tuning: Tuning) -> bool:
         return self._chains_last and not self.takes_turns(tuning)
 
     def _row(self, state: State, info: Info) -> Any:

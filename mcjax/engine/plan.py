@@ -8,7 +8,6 @@ import math
 import os
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 
 from mcjax.engine.settings import Goal, Settings
@@ -32,12 +31,6 @@ ACCELERATOR_CHAINS, ACCELERATOR_BYTES = 2048, 2**28
 MAX_PILOTS, MIN_SUPERCHAIN = 128, 4
 # So do fewer chains, if they are too short for any R-hat but the nested one.
 MIN_NESTED_CHAINS = 64
-# Chains fill vector registers better than a model's own arrays do, if they are so many and no
-# array is larger. Fewer chains mean a short run, which would lose more by the longer trace.
-MIN_LANES, MAX_LANE_VALUES = 32, 64
-# A gradient of this much work hides the calls of the pieces around it. A larger matrix is better
-# left to XLA's library.
-MIN_JOINED_WORK, MAX_JOINED_MATRIX = 1000, 2**12
 # What a gradient, a transition and a call add to the density's own work.
 GRADIENT_FACTOR, WORK_PER_COORDINATE, WORK_PER_STEP = 3, 30, 2000
 
@@ -91,22 +84,6 @@ def make_plan(
     capacity = _power_of_two(chunk_bytes / (tile * size * itemsize), 4, MAX_CHUNK_DRAWS)
     num_pilots = _num_pilots(num_chains, goal) if fan_out else num_chains
     return Plan(num_chains, num_pilots, tile, capacity, wide)
-
-
-def suits_chains_last(model: Model, plan: Plan) -> bool:
-    """Whether a CPU runs a tile faster with its chains along the last axis of every array."""
-    is_small = max(model.cost.largest, model.layout.size) <= MAX_LANE_VALUES
-    has_lanes = plan.tile >= MIN_LANES and not plan.wide
-    # Before 0.12, programs are compiled with XLA's older emitters, which gain nothing from it.
-    is_vectorised = jax.__version_info__ >= (0, 12)
-    return is_small and has_lanes and is_vectorised and not model.cost.has_loop
-
-
-def suits_joining(model: Model, plan: Plan) -> bool:
-    """Whether to compile the gradient as one function, and the rest of the transition in pieces."""
-    cost = model.cost
-    is_apt = cost.has_loop and cost.work >= MIN_JOINED_WORK and cost.shared <= MAX_JOINED_MATRIX
-    return is_apt and not plan.wide
 
 
 def step_work(model: Model, tile: int) -> float:

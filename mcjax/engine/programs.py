@@ -12,27 +12,24 @@ import numpy as np
 
 from mcjax.compiling.cache import Cache
 from mcjax.compiling.fingerprint import fingerprint
-from mcjax.compiling.joining import can_join
 from mcjax.compiling.program import Program
 from mcjax.compiling.user_code import explained
+from mcjax.engine.build import Build
 from mcjax.engine.chunk import Chunk
 from mcjax.engine.devices import Devices
 from mcjax.engine.noise import NoiseSource
-from mcjax.engine.plan import Plan, suits_chains_last, suits_joining
+from mcjax.engine.plan import Plan
 from mcjax.errors import McjaxError
 from mcjax.kernels.base import Kernel, State, Tuning
 from mcjax.kernels.hmc import HMC
 from mcjax.kernels.mala import MALA
 from mcjax.kernels.noise import Noise
 from mcjax.kernels.nuts import NUTS
-from mcjax.kernels.random_walk import RandomWalk
 from mcjax.target.gradient import replaying, trace_gradient
 from mcjax.target.model import Model
 
 # These ask a density only for its gradient, and all their settings but `max_depth` are in `Tuning`.
 GRADIENT_ONLY = HMC, MALA, NUTS
-# The transitions of these are plain arithmetic, which gains from having the chains last.
-ARITHMETIC = HMC, MALA, RandomWalk
 
 _chunks = Cache()
 
@@ -51,14 +48,11 @@ class Programs:
         self._tracing = threading.Lock()
         self._inputs: Any = model.data
         self.made: dict[Hashable, Program] = {}
-        self._chains_last = type(kernel) in ARITHMETIC and suits_chains_last(model, plan)
-        # Loops over small arrays run faster as one function, which thousands of chains repay.
-        self._is_joined = model.cost.has_loop or (self._chains_last and bool(plan.num_superchains))
-        self._is_gradient_joined = False
         if type(kernel) in GRADIENT_ONLY:
             self._share(plan, source)
         else:
-            self.chunk = Chunk(model.density, kernel, source, self._chains_last)
+            self.build = Build.choose(model, kernel, plan)
+            self.chunk = Chunk(model.density, kernel, source, self.build.chains_last)
         if devices.mesh:
             self._inputs = devices.replicate(self._inputs)
 
@@ -66,8 +60,7 @@ class Programs:
         return self._call(self._start, positions)
 
     def advance(self, state: State, tuning: Tuning, noise: Noise, length: int) -> tuple[State, Any]:
-        is_joined = self._is_joined or self.chunk.takes_turns(tuning)
-        in_pieces = self._is_gradient_joined or (self._kernel.uses_gradient and not is_joined)
+        in_pieces = self.build.is_in_pieces(self.chunk.takes_turns(tuning))
         return self._call(self.chunk, state, tuning, noise, np.uint32(length), in_pieces=in_pieces)
 
     def corner(self, rows: Any, height: int, width: int) -> Any:
@@ -78,15 +71,15 @@ class Programs:
         with self._explained():
             jaxpr, inputs = trace_gradient(self._model)
         self._inputs = jax.device_put(inputs)
-        self._is_gradient_joined = suits_joining(self._model, plan) and can_join(jaxpr)
+        self.build = build = Build.choose(self._model, self._kernel, plan, jaxpr)
+        density = replaying(jaxpr, assemble=build.chains_last, join=build.joins_gradient)
         places = tuple(x.sharding for x in jax.tree.leaves(self._inputs))
         settings = jax.config.jax_enable_x64, jax.config.jax_default_device, self._devices.mesh
-        layout = source.tile, source.capacity, source.on_device, self._chains_last, self._is_joined
+        layout = source.tile, source.capacity, source.on_device
         rule = type(self._kernel), getattr(self._kernel, "max_depth", None)
-        density = replaying(jaxpr, self._chains_last, self._is_gradient_joined)
         self.chunk, self.made = _chunks.get(
-            (fingerprint(jaxpr), rule, layout, places, settings),
-            lambda: (Chunk(density, self._kernel, replace(source), self._chains_last), {}),
+            (fingerprint(jaxpr), rule, layout, build, places, settings),
+            lambda: (Chunk(density, self._kernel, replace(source), build.chains_last), {}),
         )
 
     def _start(self, data: Any, positions: Any) -> State:

@@ -89,7 +89,7 @@ def test_a_run_with_a_joined_gradient_is_right():
         return stats.norm.logpdf(y, means).sum()
 
     result = mcjax.sample(filtered, np.zeros(2), key=0)
-    assert result._run.runner._programs._is_gradient_joined
+    assert result._run.runner._programs.build.joins_gradient
     design = np.column_stack([weights, 2 - 2 * weights])
     offsets = result.draws - np.linalg.lstsq(design, y)[0]
     standard = offsets @ np.linalg.cholesky(design.T @ design)

@@ -10,7 +10,7 @@ from jax.scipy.stats import norm
 import mcjax
 from mcjax import constraints, kernels
 from mcjax.compiling.lanes import vmap_last
-from mcjax.engine import plan
+from mcjax.engine import build, plan
 from mcjax.kernels.noise import Noise
 from tests.checks import assert_chain_mean
 
@@ -23,8 +23,8 @@ KERNELS = {
 }
 
 
-def is_turned(result):
-    return result._run.runner._programs.chunk._is_turned(result._run.tuned.tuning)
+def has_chains_last(result):
+    return result._run.runner._programs.chunk._has_chains_last(result._run.tuned.tuning)
 
 
 def regression(x, data):
@@ -50,10 +50,10 @@ def test_the_draws_are_those_of_chains_first(name, monkeypatch):
 
     monkeypatch.setattr(plan.os, "cpu_count", lambda: 2)
     last = run()
-    monkeypatch.setattr(plan, "MAX_LANE_VALUES", 0)
+    monkeypatch.setattr(build, "MAX_LANE_VALUES", 0)
     first = run()
-    assert is_turned(last)
-    assert not is_turned(first)
+    assert has_chains_last(last)
+    assert not has_chains_last(first)
     assert np.ptp(last.draws["other"], axis=1).any()
     assert last.stats.keys() == first.stats.keys()
     for ours, theirs in ((last.draws, first.draws), (last.stats, first.stats)):
@@ -67,7 +67,7 @@ def test_a_tuned_run_is_right(dtype):
         return norm.logpdf(x[1:], x[0], 0.5).sum() + 8 * x[0] - jnp.exp(x[0])
 
     result = mcjax.sample(skewed, np.zeros(3, dtype), key=0, num_chains=1024, num_draws=400)
-    assert is_turned(result)
+    assert has_chains_last(result)
     first = result.draws[..., :1].astype(float)
     standard = 2 * (result.draws[..., 1:] - first)
     assert_chain_mean(np.dstack([np.exp(first) - 8, standard, standard**2 - 1]), 0)

@@ -1,0 +1,58 @@
+"""Choose the form in which a CPU compiles and runs a chunk soonest. It changes only rounding."""
+
+from typing import Any, NamedTuple
+
+import jax
+
+from mcjax.compiling.joining import can_join
+from mcjax.engine.plan import Plan
+from mcjax.kernels.base import Kernel
+from mcjax.kernels.hmc import HMC
+from mcjax.kernels.mala import MALA
+from mcjax.kernels.random_walk import RandomWalk
+from mcjax.target.model import Model
+
+# The transitions of these are plain arithmetic, which gains from having the chains last.
+ARITHMETIC = HMC, MALA, RandomWalk
+# Chains fill vector registers better than a model's own arrays do, if they are so many and no
+# array is larger. Fewer chains mean a short run, which would lose more by the longer trace.
+MIN_LANES, MAX_LANE_VALUES = 32, 64
+# A gradient of this much work hides the calls of the pieces around it. A larger matrix is better
+# left to XLA's library.
+MIN_JOINED_WORK, MAX_JOINED_MATRIX = 1000, 2**12
+
+
+class Build(NamedTuple):
+    """How a chunk is built.
+
+    Attributes:
+        chains_last: chains that move in step have the last axis of every array.
+        joins_gradient: the gradient is one function, and the rest is in pieces.
+        joins_loops: failing that, XLA makes one function of each loop over small arrays.
+    """
+
+    chains_last: bool
+    joins_gradient: bool
+    joins_loops: bool
+
+    @classmethod
+    def choose(cls, model: Model, kernel: Kernel, plan: Plan, gradient: Any = None) -> "Build":
+        """`gradient` is the jaxpr that the chunk replays, if it replays one."""
+        cost = model.cost
+        chains_last = type(kernel) in ARITHMETIC and _fills_lanes(model, plan)
+        is_apt = cost.has_loop and cost.work >= MIN_JOINED_WORK and cost.shared <= MAX_JOINED_MATRIX
+        joins_gradient = is_apt and not plan.wide and gradient is not None and can_join(gradient)
+        has_many_tiles = chains_last and plan.num_superchains is not None
+        joins_loops = cost.has_loop or has_many_tiles or not kernel.uses_gradient
+        return cls(chains_last, joins_gradient, joins_loops)
+
+    def is_in_pieces(self, takes_turns: bool) -> bool:
+        return self.joins_gradient or not (self.joins_loops or takes_turns)
+
+
+def _fills_lanes(model: Model, plan: Plan) -> bool:
+    is_small = max(model.cost.largest, model.layout.size) <= MAX_LANE_VALUES
+    has_lanes = plan.tile >= MIN_LANES and not plan.wide
+    # Before 0.12, programs are compiled with XLA's older emitters, which gain nothing from it.
+    is_vectorised = jax.__version_info__ >= (0, 12)
+    return is_small and has_lanes and is_vectorised and not model.cost.has_loop
