@@ -28,6 +28,7 @@ Gang = dict[int, slice]
 PLACED_BYTES = 2**16
 # Less work than this, about a millisecond's, is done sooner than threads are woken for it.
 THREADED_WORK = 2e6
+MANY_TILES = 16
 
 
 class Chains(NamedTuple):
@@ -184,9 +185,10 @@ class Runner:
             with jax.enable_x64(self._x64):  # a thread does not inherit its parent's setting
                 return work(gang)
 
-        # The caller's thread only waits, so that Ctrl-C reaches it at once. Spare threads keep
-        # the cores busy while a call passes to XLA's own threads and back.
-        self._pool = self._pool or ThreadPoolExecutor(3 * num_cores() // 2, "mcjax")
+        # With many tiles, spare threads keep the cores busy while calls pass to XLA and back.
+        num_threads = num_cores() * (2 if self.plan.num_chains > MANY_TILES * width else 1)
+        # The caller's thread only waits, so that Ctrl-C reaches it at once.
+        self._pool = self._pool or ThreadPoolExecutor(num_threads, "mcjax")
         done = self._pool.map(in_thread, gangs) if threaded else map(in_thread, gangs)
         results = [result for gang in done for result in gang]
         if not gather:
