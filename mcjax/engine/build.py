@@ -42,8 +42,9 @@ class Build(NamedTuple):
         chains_last = type(kernel) in ARITHMETIC and _fills_lanes(model, plan)
         is_apt = cost.has_loop and cost.work >= MIN_JOINED_WORK and cost.shared <= MAX_JOINED_MATRIX
         joins_gradient = is_apt and not plan.wide and gradient is not None and can_join(gradient)
-        has_many_tiles = chains_last and plan.num_superchains is not None
-        joins_loops = cost.has_loop or has_many_tiles or not kernel.uses_gradient
+        # One core must compile a joined loop, which only a run of superchains makes up for.
+        repays_joining = chains_last and plan.num_superchains is not None
+        joins_loops = cost.has_loop or repays_joining or not kernel.uses_gradient
         return cls(chains_last, joins_gradient, joins_loops)
 
     def is_in_pieces(self, takes_turns: bool) -> bool:

@@ -116,15 +116,18 @@ class Chunk:
         return state.position, state.gradient, packed
 
 
+def _chain_axes(tuning: Tuning) -> tuple[Any, ...]:
+    """Of a transition's noise, state and tuning."""
+    return NOISE_AXES, 0, map_tuning(lambda _: 0, lambda _: None, tuning)
+
+
 def _in_step(transition: Callable[..., Any], noise: Noise, state: State, tuning: Tuning) -> Any:
-    tuning_axes = map_tuning(lambda _: 0, lambda _: None, tuning)
-    return jax.vmap(transition, (NOISE_AXES, 0, tuning_axes))(noise, state, tuning)
+    return jax.vmap(transition, _chain_axes(tuning))(noise, state, tuning)
 
 
 def _in_lanes(transition: Callable[..., Any], noise: Noise, state: State, tuning: Tuning) -> Any:
-    tuning_axes = map_tuning(lambda _: 0, lambda _: None, tuning)
     noise = noise._replace(normal=noise.normal.T, uniform=noise.uniform.T)
-    return vmap_last(transition, (NOISE_AXES, 0, tuning_axes))(noise, state, tuning)
+    return vmap_last(transition, _chain_axes(tuning))(noise, state, tuning)
 
 
 def _moved(state: State, source: int, destination: int) -> State:

@@ -28,6 +28,8 @@ Gang = dict[int, slice]
 PLACED_BYTES = 2**16
 # Less work than this, about a millisecond's, is done sooner than threads are woken for it.
 THREADED_WORK = 2e6
+# With more tiles, spare threads keep the cores busy while calls pass to XLA and back. With fewer,
+# they would share the tiles out unevenly.
 MANY_TILES = 16
 
 
@@ -185,7 +187,6 @@ class Runner:
             with jax.enable_x64(self._x64):  # a thread does not inherit its parent's setting
                 return work(gang)
 
-        # With many tiles, spare threads keep the cores busy while calls pass to XLA and back.
         num_threads = num_cores() * (2 if self.plan.num_chains > MANY_TILES * width else 1)
         # The caller's thread only waits, so that Ctrl-C reaches it at once.
         self._pool = self._pool or ThreadPoolExecutor(num_threads, "mcjax")

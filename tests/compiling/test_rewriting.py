@@ -18,6 +18,8 @@ from tests.checks import assert_chain_mean
 from tests.compiling.densities import DENSITIES, SIZE
 
 POINT = np.random.default_rng(2).normal(size=SIZE)
+# These use an operation that is not known to be safe in a joined function.
+UNJOINED = {"gathered", "factorised", "sorted", "branching", "checkpointed"}
 needs_joining = pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="JAX cannot mark a call")
 
 
@@ -72,7 +74,7 @@ def test_a_folded_student_prior_is_the_same(degrees):
 def test_a_gradient_is_joined_only_where_xla_can(name):
     function = jax.value_and_grad(DENSITIES[name])
     can_join = joining.can_join(jax.make_jaxpr(function)(POINT).jaxpr)
-    assert can_join == {"scanned": True, "sorted": False, "factorised": False}.get(name, can_join)
+    assert can_join == (name not in UNJOINED)
     if can_join:
         points = np.stack([POINT, -POINT])
         got = Program(jax.vmap(joining.joined(function)), points, in_pieces=True)(points)
