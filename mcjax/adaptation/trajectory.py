@@ -64,9 +64,10 @@ class TrajectoryTuner(Tuner):
         if self.step_size is not None:
             counts = self.ladder.counts() if self.has_levels else [SCHEDULE_SIZE]
             scale = _STEPS * np.repeat(0.5 ** np.arange(len(counts)), counts)
-        length = length * np.resize(self._multiples, SCHEDULE_SIZE)
+        length = length * np.tile(self._multiples, SCHEDULE_SIZE // len(self._multiples))
         times = np.minimum(length, MAX_STEPS) * self._covered(step) * _TIMES
-        num_steps = np.clip(np.rint(times / self._covered(step * scale)), 1, MAX_FINE_STEPS)
+        # Chains that have run away leave a spread of NaN, which `fmax` turns into one step.
+        num_steps = np.fmax(np.rint(times / self._covered(step * scale)), 1).clip(1, MAX_FINE_STEPS)
         schedule = tuning.extra._replace(
             num_steps=num_steps.astype(np.int32),
             step_scale=scale.astype(dtype),

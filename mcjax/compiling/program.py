@@ -17,12 +17,11 @@ from mcjax.compiling.cache import Cache
 from mcjax.compiling.fingerprint import fingerprint
 from mcjax.compiling.tracing import trace
 
-# Compiling is most of the wait for a first answer, and tiles bring their own threads.
+# Compiling is most of the wait for a first answer.
 # Option names differ between JAX versions, so those that XLA refuses are left out.
 CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_multi_thread_eigen": False,
     # XLA's library is good at products, but computes a sum's terms more slowly than its own code.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
@@ -34,6 +33,9 @@ if jax.__version_info__ < (0, 12):  # a refusal takes up to a tenth of a second
 JOINING_PASS = "small-while-loop-hoisting"
 # It shares a large operation among the cores, which is a loss if they all have work already.
 SHARING_PASS = "cpu-parallel-task-assigner"
+# With this, XLA calls a library for every product of matrices. Without, it compiles a kernel for
+# each small one, which saves a microsecond or two a call but is slow to compile.
+LIBRARY_OPTION = "xla_cpu_multi_thread_eigen"
 
 _executables = Cache()
 _refused_options: set[str] = set()
@@ -54,8 +56,11 @@ class Program:
         *examples: Any,
         in_pieces: bool = False,
         on_one_core: bool = False,
+        library_products: bool = False,
     ) -> None:
-        self._skipped = ",".join([JOINING_PASS] * in_pieces + [SHARING_PASS] * on_one_core)
+        self._options: dict[str, Any] = {LIBRARY_OPTION: library_products}
+        if skipped := [JOINING_PASS] * in_pieces + [SHARING_PASS] * on_one_core:
+            self._options["xla_disable_hlo_passes"] = ",".join(skipped)
         self.trace, self.output_shapes = trace(function, *examples)
         self._output_tree: Any = jax.tree.structure(self.output_shapes)
         self._executable: Any = None
@@ -78,15 +83,14 @@ class Program:
     def _compile(self, leaves: list[Any]) -> Any:
         jaxpr = self.trace.jaxpr
         placement = tuple(x.sharding if getattr(x, "committed", False) else None for x in leaves)
-        identity = fingerprint(jaxpr), placement, self._skipped, jax.config.jax_default_device
+        settings = tuple(self._options.items()), jax.config.jax_default_device
 
         def mcjax_program(captured: list[Any], leaves: list[Any]) -> Any:
             return jaxpr_as_fun(ClosedJaxpr(jaxpr, captured))(*leaves)
 
-        options = CPU_OPTIONS | ({"xla_disable_hlo_passes": self._skipped} if self._skipped else {})
-        options = options if jax.default_backend() == "cpu" else {}
+        options = CPU_OPTIONS | self._options if jax.default_backend() == "cpu" else {}
         return _executables.get(
-            identity,
+            (fingerprint(jaxpr), placement, settings),
             lambda: _with_options(jax.jit(mcjax_program).lower(self._captured, leaves), options),
         )
 

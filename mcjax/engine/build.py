@@ -9,6 +9,7 @@ from mcjax.engine.plan import Plan
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.hmc import HMC
 from mcjax.kernels.mala import MALA
+from mcjax.kernels.metric import MAX_SUMMED_SIZE
 from mcjax.kernels.random_walk import RandomWalk
 from mcjax.target.model import Model
 
@@ -29,11 +30,13 @@ class Build(NamedTuple):
         chains_last: chains that move in step have the last axis of every array.
         joins_gradient: the gradient is one function, and the rest is in pieces.
         joins_loops: failing that, XLA makes one function of each loop over small arrays.
+        library_products: a chunk in pieces calls a library for the products of its metric.
     """
 
     chains_last: bool
     joins_gradient: bool
     joins_loops: bool
+    library_products: bool
 
     @classmethod
     def choose(cls, model: Model, kernel: Kernel, plan: Plan, gradient: Any = None) -> "Build":
@@ -45,10 +48,14 @@ class Build(NamedTuple):
         # One core must compile a joined loop, which only a run of superchains makes up for.
         repays_joining = chains_last and plan.num_superchains is not None
         joins_loops = cost.has_loop or repays_joining or not kernel.uses_gradient
-        return cls(chains_last, joins_gradient, joins_loops)
+        # A joined function can call no library, so it would do its own products the slowest way.
+        library = model.layout.size > MAX_SUMMED_SIZE and not (joins_gradient and cost.shared)
+        return cls(chains_last, joins_gradient, joins_loops, library)
 
-    def is_in_pieces(self, takes_turns: bool) -> bool:
-        return self.joins_gradient or not (self.joins_loops or takes_turns)
+    def options(self, takes_turns: bool) -> dict[str, bool]:
+        """For the chunk's `Program`."""
+        in_pieces = self.joins_gradient or not (self.joins_loops or takes_turns)
+        return {"in_pieces": in_pieces, "library_products": in_pieces and self.library_products}
 
 
 def _fills_lanes(model: Model, plan: Plan) -> bool:

@@ -60,8 +60,8 @@ class Programs:
         return self._call(self._start, positions)
 
     def advance(self, state: State, tuning: Tuning, noise: Noise, length: int) -> tuple[State, Any]:
-        in_pieces = self.build.is_in_pieces(self.chunk.takes_turns(tuning))
-        return self._call(self.chunk, state, tuning, noise, np.uint32(length), in_pieces=in_pieces)
+        options = self.build.options(self.chunk.takes_turns(tuning))
+        return self._call(self.chunk, state, tuning, noise, np.uint32(length), **options)
 
     def corner(self, rows: Any, height: int, width: int) -> Any:
         """The first draws of the first chains."""
@@ -85,7 +85,7 @@ class Programs:
     def _start(self, data: Any, positions: Any) -> State:
         return jax.vmap(lambda x: self._kernel.start(self._model.density(data), x))(positions)
 
-    def _call(self, function: Callable[..., Any], *args: Any, in_pieces: bool = False) -> Any:
+    def _call(self, function: Callable[..., Any], *args: Any, **options: bool) -> Any:
         leaves, tree = jax.tree.flatten(args)
         form = function, tree, *map(np.shape, leaves)  # warm-up may change the form of the tuning
         if form not in self.made:
@@ -93,7 +93,7 @@ class Programs:
                 if form not in self.made:
                     examples = self._inputs, *args
                     spread = self._devices.spread(function, examples)
-                    self.made[form] = Program(spread, *examples, in_pieces=in_pieces)
+                    self.made[form] = Program(spread, *examples, **options)
         return self.made[form](self._inputs, *args)
 
     @contextmanager

@@ -1,5 +1,6 @@
 """Hamiltonian Monte Carlo (Duane et al. 1987; Neal 2011, arXiv:1206.1901)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from jax import Array, lax
 from mcjax.arguments import as_count
 from mcjax.kernels.accept import accept
 from mcjax.kernels.base import Info, Kernel, State, Tuning
-from mcjax.kernels.leapfrog import DIVERGENCE_THRESHOLD, Phase, left_support, trajectory
+from mcjax.kernels.leapfrog import DIVERGENCE_THRESHOLD, Phase, left_support, state_at, trajectory
 from mcjax.kernels.noise import Noise, NoiseShape
 from mcjax.kernels.retry import integrate_with_retries
 from mcjax.kernels.settings import Hamiltonian, read_step_size
@@ -68,13 +69,11 @@ class HMC(Hamiltonian):
         # The digits that picked no entry are a uniform of their own.
         warp = schedule.warp and schedule.warp.widened(choice * SCHEDULE_SIZE % 1)
         step_size = tuning.step_size * step_scale
-        first = Phase(warp.straighten(state) if warp else state, noise.normal)
-        integrate = partial(
-            trajectory,
-            warp.density(density) if warp else density,
-            metric=tuning.metric,
-            curvature=schedule.curvature,
-        )
+        locate: Callable[[Array], State] = partial(state_at, density)
+        if warp:
+            state, locate = warp.straighten(state), partial(warp.locate, locate)
+        first = Phase(state, noise.normal)
+        integrate = partial(trajectory, locate, metric=tuning.metric, curvature=schedule.curvature)
 
         def halved(phase: Phase, halvings: Array) -> Phase:
             return integrate(phase, step_size / (1 << halvings), num_steps << halvings)
@@ -88,13 +87,10 @@ class HMC(Hamiltonian):
             last, penalty = tried.point, jnp.where(tried.reversible, 0, jnp.inf)
             effort = num_steps * tried.cost, step_size / (1 << tried.halvings)
 
-        proposed, correction = last.state, first.kinetic_energy - last.kinetic_energy - penalty
-        if warp:
-            proposed = warp.restore(proposed)
-            correction += warp.log_volume(proposed.position) - warp.log_volume(state.position)
-        moved, info = accept(noise.uniform[0], state, proposed, correction)
+        correction = first.kinetic_energy - last.kinetic_energy - penalty
+        moved, info = accept(noise.uniform[0], state, last.state, correction)
         outside = left_support(first, last)
-        return moved, info | {
+        return moved.extra if warp else moved, info | {
             "diverging": ~(last.energy - first.energy < DIVERGENCE_THRESHOLD) & ~outside,
             "outside": outside,
             "nonfinite": info["nonfinite"] & outside,

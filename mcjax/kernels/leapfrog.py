@@ -1,8 +1,10 @@
 """Hamiltonian dynamics in whitened coordinates, where the momentum is standard normal."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from mcjax.kernels.base import State
@@ -28,14 +30,21 @@ class Phase(NamedTuple):
         return self.kinetic_energy - self.state.logdensity
 
 
+def state_at(density: Density, position: Array) -> State:
+    logdensity, gradient = value_and_grad(density, position)
+    # Any force that depends on the position alone keeps a step exact, so coast over NaNs.
+    return State(position, logdensity, jnp.where(jnp.isnan(gradient), 0, gradient))
+
+
 def leapfrog(density: Density, phase: Phase, step_size: Array, metric: Metric) -> Phase:
     """One step of the reversible, volume-preserving, second-order integrator."""
-    drifted = _drift(density, _kick(phase, step_size / 2, metric), step_size, metric)
-    return _kick(drifted, step_size / 2, metric)
+    state, momentum = _kick(phase, step_size / 2, metric)
+    state = state_at(density, state.position + step_size * metric.push(momentum))
+    return _kick(Phase(state, momentum), step_size / 2, metric)
 
 
 def trajectory(
-    density: Density,
+    locate: Callable[[Array], State],
     phase: Phase,
     step_size: Array,
     num_steps: Array,
@@ -44,6 +53,8 @@ def trajectory(
 ) -> Phase:
     """`num_steps` of `leapfrog`, at least one, with the half kicks that meet joined.
 
+    `locate` gives the state at a position, as `state_at` does.
+
     A `curvature` shortens the drifts, so that a step follows exactly, and with no loss of energy,
     a Gaussian that has this precision when whitened. At 1, a step of size h covers the time
     2 arctan(h / 2). On any target it stays reversible, volume-preserving and of second order.
@@ -51,10 +62,12 @@ def trajectory(
     drift = step_size / (1 + curvature * step_size**2 / 4)
 
     def step(index: Array, phase: Phase) -> Phase:
-        time = lax.select(index == 0, step_size / 2, step_size)
-        return _drift(density, _kick(phase, time, metric), drift, metric)
+        state, momentum = _kick(phase, jnp.where(index == 0, 0.5, 1) * step_size, metric)
+        return Phase(locate(state.position + drift * metric.push(momentum)), momentum)
 
-    return _kick(lax.fori_loop(0, num_steps, step, phase), step_size / 2, metric)
+    # Loops that count in the same type share two kernels, and a chunk's is unsigned.
+    last = lax.fori_loop(np.uint32(0), jnp.uint32(num_steps), step, phase)
+    return _kick(last, step_size / 2, metric)
 
 
 def left_support(first: Phase, last: Phase) -> Array:
@@ -66,11 +79,3 @@ def left_support(first: Phase, last: Phase) -> Array:
 
 def _kick(phase: Phase, time: Array, metric: Metric) -> Phase:
     return Phase(phase.state, phase.momentum + time * metric.pull(phase.state.gradient))
-
-
-def _drift(density: Density, phase: Phase, time: Array, metric: Metric) -> Phase:
-    position = phase.state.position + time * metric.push(phase.momentum)
-    logdensity, gradient = value_and_grad(density, position)
-    # Any force that depends on the position alone keeps the step exact, so coast over NaNs.
-    state = State(position, logdensity, jnp.where(jnp.isnan(gradient), 0, gradient))
-    return Phase(state, phase.momentum)

@@ -17,6 +17,8 @@ from mcjax.errors import ArgumentError
 MAX_DENSE_SIZE = 256
 # Low-rank directions come in blocks, and only the blocks in use cost anything.
 BLOCK_RANK, MAX_BLOCKS = 8, 8
+# Up to this size a product is as fast written out as a sum, and compiles much sooner on a CPU.
+MAX_SUMMED_SIZE = 32
 
 
 class Diagonal(NamedTuple):
@@ -42,10 +44,10 @@ class Dense(NamedTuple):
         return cls(factor, factor.T.copy())
 
     def push(self, step: Array) -> Array:
-        return _dot(step, self.transposed)
+        return _times_square(step, self.transposed)
 
     def pull(self, gradient: Array) -> Array:
-        return _dot(gradient, self.factor)
+        return _times_square(gradient, self.factor)
 
 
 class LowRank(NamedTuple):
@@ -105,6 +107,12 @@ def from_matrix(name: str, matrix: Any, size: int, dtype: Any, *, invert: bool =
         return Diagonal(np.broadcast_to(matrix ** (-0.5 if invert else 0.5), size).astype(dtype))
     factor = cholesky_factor(name, matrix)
     return Dense.of((np.linalg.inv(factor).T if invert else factor).astype(dtype))
+
+
+def _times_square(vector: Array, matrix: Array) -> Array:
+    if len(matrix) > MAX_SUMMED_SIZE:
+        return _dot(vector, matrix)
+    return jnp.sum(vector[..., None] * matrix, -2)
 
 
 def _dot(left: Array, right: Array) -> Array:

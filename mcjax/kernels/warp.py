@@ -17,12 +17,12 @@ random factor, which changes nothing inside it.
 Every method takes JAX or NumPy arrays, with any leading axes.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mcjax.kernels.base import State
-from mcjax.target.density import Density, Replayed, value_and_grad
 
 MAX_REACH = 2.5
 
@@ -65,31 +65,16 @@ class Warp(NamedTuple):
         return ((hubs < self.low) | (hubs > self.high)).any(-1)
 
     def straighten(self, state: State) -> State:
-        """The state in the straight coordinates, with their density and its gradient."""
+        """The state in the straight coordinates, with `state` itself as its `extra`."""
         local = self._at(state.position)
         straight = local.centre + (state.position - local.centre) / local.scale - local.bend
         return self._pulled(local, straight, state)
 
-    def restore(self, state: State) -> State:
-        """The inverse of `straighten`."""
-        local = self._at(state.position)
-        position, gradient = local.position(state.position), state.gradient / local.scale
-        gradient = gradient - self._through_hubs(local, position, gradient)
-        return State(position, state.logdensity - local.log_volume, gradient)
-
-    def density(self, density: Density) -> Any:
-        """The density of the straight coordinates."""
-
-        def evaluate(straight: Any) -> Any:
-            local = self._at(straight)
-            position = local.position(straight)
-            state = State(position, *value_and_grad(density, position))
-            return self._pulled(local, straight, state)[1:3]
-
-        return Replayed(evaluate)
-
-    def log_volume(self, position: Any) -> Any:
-        return self._at(position).log_volume
+    def locate(self, original: Callable[[Any], State], straight: Any) -> State:
+        """What `straighten` gives at `straight`, if `original` gives the state at a position."""
+        local = self._at(straight)
+        position = local.centre + local.scale * (straight - local.centre + local.bend)
+        return self._pulled(local, straight, original(position))
 
     def _at(self, position: Any) -> "_Local":
         xp, free = position.__array_namespace__(), self.standardised(position)
@@ -107,7 +92,7 @@ class Warp(NamedTuple):
     def _pulled(self, local: "_Local", straight: Any, state: State) -> State:
         through_hubs = self._through_hubs(local, state.position, state.gradient)
         gradient = local.scale * state.gradient + through_hubs
-        return State(straight, state.logdensity + local.log_volume, gradient)
+        return State(straight, state.logdensity + local.log_volume, gradient, state)
 
     def _through_hubs(self, local: "_Local", position: Any, gradient: Any) -> Any:
         """What the hubs' gradient gains, as they move the other coordinates and the volume."""
@@ -127,9 +112,6 @@ class _Local(NamedTuple):
     bend: Any
     turn: Any
     log_volume: Any
-
-    def position(self, straight: Any) -> Any:
-        return self.centre + self.scale * (straight - self.centre + self.bend)
 
 
 def _combined(weights: Any, rows: Any) -> Any:

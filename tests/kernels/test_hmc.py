@@ -1,11 +1,13 @@
 """The leapfrog, and textbook HMC on a narrow normal ridge. Invariance is in the contract."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
 
 from mcjax import kernels
-from mcjax.kernels.leapfrog import Phase, trajectory
+from mcjax.kernels.leapfrog import Phase, state_at, trajectory
 from mcjax.kernels.metric import Dense
 from mcjax.target.density import Density
 from mcjax.target.layout import Layout
@@ -24,7 +26,7 @@ def integrate(target, factor, position, momentum, step_size, num_steps, curvatur
     density = Density(lambda x: target.of_pair(*x), Layout.of(position))
     metric = Dense.of(factor)
     first = Phase(kernels.hmc().start(density, position), momentum)
-    last = trajectory(density, first, step_size, num_steps, metric, curvature)
+    last = trajectory(partial(state_at, density), first, step_size, num_steps, metric, curvature)
     start, end = (x.kinetic_energy - x.state.logdensity for x in (first, last))
     return last.state.position, last.momentum, end - start
 

@@ -1,5 +1,8 @@
 """A warp is a change of variables, and HMC under any warp keeps its target."""
 
+from functools import partial
+
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +11,7 @@ import pytest
 from mcjax import kernels
 from mcjax.kernels.base import State
 from mcjax.kernels.hmc import Schedule
+from mcjax.kernels.leapfrog import state_at
 from mcjax.kernels.metric import Diagonal
 from mcjax.kernels.warp import Warp
 from tests.checks import assert_mean
@@ -33,8 +37,12 @@ def skewed(x):
     return jnp.sum(x - jnp.exp(x)) + x[0] * x[1] / 3
 
 
+def locate(straight):
+    return WARP.locate(partial(state_at, skewed), straight)
+
+
 def position_of(straight):
-    return WARP.restore(State(straight, 0.0, straight)).position
+    return locate(straight).extra.position
 
 
 def test_the_straight_density_has_the_jacobian_and_the_gradient_that_autodiff_gives():
@@ -43,21 +51,17 @@ def test_the_straight_density_has_the_jacobian_and_the_gradient_that_autodiff_gi
         return skewed(position_of(straight)) + volume
 
     expected = jax.jit(jax.vmap(jax.value_and_grad(by_autodiff)))(POINTS)
-    found = jax.jit(jax.vmap(WARP.density(skewed).evaluate))(POINTS)
+    found = jax.jit(jax.vmap(locate))(POINTS)[1:3]
     for pair in zip(found, expected, strict=True):
         np.testing.assert_allclose(*pair, rtol=1e-9, atol=1e-9)
 
 
-def test_numpy_straightens_as_jax_does_and_restoring_undoes_it():
+def test_numpy_straightens_as_jax_does_and_locating_undoes_it():
     state = State(POINTS, *map(np.asarray, jax.vmap(jax.value_and_grad(skewed))(POINTS)))
     straight = WARP.straighten(state)
     assert isinstance(straight.gradient, np.ndarray)
     assert np.abs(straight.position - POINTS).max() > 1
-    fresh = jax.jit(jax.vmap(WARP.density(skewed).evaluate))(straight.position)
-    for pair in zip(
-        (*straight[1:3], *WARP.restore(straight)[:3]), (*fresh, *state[:3]), strict=True
-    ):
-        np.testing.assert_allclose(*pair, rtol=1e-9, atol=1e-9)
+    chex.assert_trees_all_close(jax.jit(jax.vmap(locate))(straight.position), straight, atol=1e-9)
 
 
 def moments_after_moves(max_halvings):
@@ -90,7 +94,8 @@ def test_hmc_under_a_warp_that_does_not_suit_keeps_the_target(max_halvings):
 
 
 def test_without_the_volume_it_does_not(monkeypatch):
-    monkeypatch.setattr(Warp, "log_volume", lambda *_: 0.0)
+    at = Warp._at
+    monkeypatch.setattr(Warp, "_at", lambda *args: at(*args)._replace(log_volume=0.0))
     moments = moments_after_moves(None)
     with pytest.raises(AssertionError):
         assert_mean(moments, 0)
