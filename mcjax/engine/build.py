@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 
 from mcjax.compiling.joining import can_join
-from mcjax.engine.plan import Plan
+from mcjax.engine.plan import NARROW_TILE, Plan
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.hmc import HMC
 from mcjax.kernels.mala import MALA
@@ -30,7 +30,7 @@ class Build(NamedTuple):
         chains_last: chains that move in step have the last axis of every array.
         joins_gradient: the gradient is one function, and the rest is in pieces.
         joins_loops: failing that, XLA makes one function of each loop over small arrays.
-        library_products: a chunk in pieces calls a library for the products of its metric.
+        library_products: a chunk in pieces calls a library for products, and compiles none.
     """
 
     chains_last: bool
@@ -48,8 +48,9 @@ class Build(NamedTuple):
         # One core must compile a joined loop, which only a run of superchains makes up for.
         repays_joining = chains_last and plan.num_superchains is not None
         joins_loops = cost.has_loop or repays_joining or not kernel.uses_gradient
+        saves_compiling = plan.tile <= NARROW_TILE and model.layout.size > MAX_SUMMED_SIZE
         # A joined function can call no library, so it would do its own products the slowest way.
-        library = model.layout.size > MAX_SUMMED_SIZE and not (joins_gradient and cost.shared)
+        library = saves_compiling and not (joins_gradient and cost.shared)
         return cls(chains_last, joins_gradient, joins_loops, library)
 
     def options(self, takes_turns: bool) -> dict[str, bool]:

@@ -16,6 +16,9 @@ from mcjax.target.model import Model
 # A tile's few largest arrays should fit in a core's own cache together.
 TILE_BYTES = 2**17
 MIN_TILE, MAX_TILE = 4, 128
+# With more tiles than this on a device, each gets few transitions a call and the calls take most of
+# the time. So tiles then outgrow `MAX_TILE`, though the pilots must pay for the whole width.
+MAX_TILES = 64
 # Narrow tiles mean a short run, in which compiling and warm-up are most of the time.
 NARROW_TILE = 8
 # A chunk's positions: enough to hide the cost of a call, and few enough to leave a device in one
@@ -74,8 +77,11 @@ def make_plan(
     else:
         # A matrix shared by all chains is read once a tile, which favours wider tiles.
         sharing = min(model.cost.shared * itemsize / chain_bytes, 32)
-        widest = _power_of_two(max(TILE_BYTES / chain_bytes, sharing), MIN_TILE, MAX_TILE)
-        num_tiles = max(_power_of_two(os.cpu_count() or 1, 2, 8), num_devices)
+        num_cores = os.cpu_count() or 1
+        most_tiles = max(MAX_TILES, num_cores) * num_devices
+        limit = max((settings.num_chains or 0) / most_tiles, MAX_TILE)
+        widest = _power_of_two(min(max(TILE_BYTES / chain_bytes, sharing), limit), MIN_TILE)
+        num_tiles = max(_power_of_two(num_cores, 2, 8), num_devices)
         num_chains = settings.num_chains or _default_chains(model, goal, widest, num_tiles)
         num_tiles = max(math.ceil(num_chains / widest), min(num_tiles, num_chains // 2), 1)
         tile = math.ceil(num_chains / (num_tiles + -num_tiles % num_devices))
@@ -107,5 +113,5 @@ def _num_pilots(num_chains: int, goal: Goal) -> int:
     return min(range(most, most // 2, -1), key=lambda count: num_chains % count)
 
 
-def _power_of_two(value: float, lowest: int, highest: int) -> int:
-    return min(max(2 ** math.floor(math.log2(max(value, 1))), lowest), highest)
+def _power_of_two(value: float, lowest: int, highest: float = math.inf) -> int:
+    return int(min(max(2 ** math.floor(math.log2(max(value, 1))), lowest), highest))

@@ -18,7 +18,7 @@ MAX_DENSE_SIZE = 256
 # Low-rank directions come in blocks, and only the blocks in use cost anything.
 BLOCK_RANK, MAX_BLOCKS = 8, 8
 # Up to this size a product is as fast written out as a sum, and compiles much sooner on a CPU.
-MAX_SUMMED_SIZE = 32
+MAX_SUMMED_SIZE = 16
 
 
 class Diagonal(NamedTuple):
