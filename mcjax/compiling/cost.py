@@ -22,18 +22,20 @@ class Cost(NamedTuple):
         largest: the size of the largest array that it makes.
         shared: the size of the largest matrix that it multiplies by.
         has_loop: whether it has a `scan` or a `while_loop`.
+        length: the operations in its trace.
     """
 
     work: float
     largest: int
     shared: int
     has_loop: bool
+    length: int
 
 
 def estimate_cost(jaxpr: Any, varying: list[bool]) -> Cost:
     """The cost of the part of `jaxpr` that depends on the inputs marked `varying`."""
     live = {variable for variable, flag in zip(jaxpr.invars, varying, strict=True) if flag}
-    work, largest, shared, has_loop = 0.0, 1, 0, False
+    work, largest, shared, has_loop, length = 0.0, 1, 0, False, 0
     for equation in jaxpr.eqns:
         if not any(v in live for v in equation.invars if not isinstance(v, Literal)):
             continue
@@ -43,6 +45,7 @@ def estimate_cost(jaxpr: Any, varying: list[bool]) -> Cost:
         largest = max(largest, size)
         repeats = _UNKNOWN_TRIP_COUNT if name == "while" else equation.params.get("length", 1)
         inner = [estimate_cost(x, [True] * len(x.invars)) for x in inner_jaxprs(equation)]
+        length += sum(cost.length for cost in inner) or 1
         if inner:
             has_loop |= name in ("scan", "while") or any(cost.has_loop for cost in inner)
             work += repeats * sum(cost.work for cost in inner)
@@ -56,7 +59,7 @@ def estimate_cost(jaxpr: Any, varying: list[bool]) -> Cost:
             work += size**1.5
         else:
             work += size * (30 if name in _SPECIAL else 8 if name in _TRANSCENDENTAL else 1)
-    return Cost(work, largest, shared, has_loop)
+    return Cost(work, largest, shared, has_loop, length)
 
 
 def unused_inputs(jaxpr: Any) -> list[bool]:

@@ -33,6 +33,9 @@ if jax.__version_info__ < (0, 12):  # a refusal takes up to a tenth of a second
 JOINING_PASS = "small-while-loop-hoisting"
 # It shares a large operation among the cores, which is a loss if they all have work already.
 SHARING_PASS = "cpu-parallel-task-assigner"
+# It copies cheap operations into every kernel that reads them, which can make a long trace ten
+# times longer. Without it each operation is a kernel, and equal ones are compiled once.
+FUSING_PASS = "fusion"
 # With this, XLA calls a library for every product of matrices. Without, it compiles a kernel for
 # each small one, which saves a microsecond or two a call but is slow to compile.
 LIBRARY_OPTION = "xla_cpu_multi_thread_eigen"
@@ -56,10 +59,14 @@ class Program:
         *examples: Any,
         in_pieces: bool = False,
         on_one_core: bool = False,
+        unfused: bool = False,
         library_products: bool = False,
     ) -> None:
         self._options: dict[str, Any] = {LIBRARY_OPTION: library_products}
-        if skipped := [JOINING_PASS] * in_pieces + [SHARING_PASS] * on_one_core:
+        skipped = (
+            [JOINING_PASS] * in_pieces + [SHARING_PASS] * on_one_core + [FUSING_PASS] * unfused
+        )
+        if skipped:
             self._options["xla_disable_hlo_passes"] = ",".join(skipped)
         self.trace, self.output_shapes = trace(function, *examples)
         self._output_tree: Any = jax.tree.structure(self.output_shapes)

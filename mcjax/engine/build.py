@@ -21,6 +21,12 @@ MIN_LANES, MAX_LANE_VALUES = 32, 64
 # A gradient of this much work hides the calls of the pieces around it. A larger matrix is better
 # left to XLA's library.
 MIN_JOINED_WORK, MAX_JOINED_MATRIX = 1000, 2**12
+# A trace of so many operations compiles up to twice as fast unfused. Over arrays as small as this,
+# it then runs at least half as fast, which suits a short run.
+MIN_UNFUSED_LENGTH, MAX_UNFUSED_VALUES = 500, 256
+# Before 0.12, programs are compiled with XLA's older emitters. They gain nothing from having the
+# chains last, and compile equal kernels anew.
+HAS_NEW_EMITTERS = jax.__version_info__ >= (0, 12)
 
 
 class Build(NamedTuple):
@@ -31,12 +37,14 @@ class Build(NamedTuple):
         joins_gradient: the gradient is one function, and the rest is in pieces.
         joins_loops: failing that, XLA makes one function of each loop over small arrays.
         library_products: a chunk in pieces calls a library for products, and compiles none.
+        unfused: a chunk in pieces has a kernel for each operation.
     """
 
     chains_last: bool
     joins_gradient: bool
     joins_loops: bool
     library_products: bool
+    unfused: bool
 
     @classmethod
     def choose(cls, model: Model, kernel: Kernel, plan: Plan, gradient: Any = None) -> "Build":
@@ -48,20 +56,27 @@ class Build(NamedTuple):
         # One core must compile a joined loop, which only a run of superchains makes up for.
         repays_joining = chains_last and plan.num_superchains is not None
         joins_loops = cost.has_loop or repays_joining or not kernel.uses_gradient
-        saves_compiling = plan.tile <= NARROW_TILE and model.layout.size > MAX_SUMMED_SIZE
+        is_short = plan.tile <= NARROW_TILE
+        has_products = model.layout.size > MAX_SUMMED_SIZE
         # A joined function can call no library, so it would do its own products the slowest way.
-        library = saves_compiling and not (joins_gradient and cost.shared)
-        return cls(chains_last, joins_gradient, joins_loops, library)
+        library = is_short and has_products and not (joins_gradient and cost.shared)
+        is_sprawling = cost.length >= MIN_UNFUSED_LENGTH and cost.largest <= MAX_UNFUSED_VALUES
+        unfused = is_short and is_sprawling and HAS_NEW_EMITTERS and not cost.has_loop
+        return cls(chains_last, joins_gradient, joins_loops, library, unfused)
 
     def options(self, takes_turns: bool) -> dict[str, bool]:
         """For the chunk's `Program`."""
         in_pieces = self.joins_gradient or not (self.joins_loops or takes_turns)
-        return {"in_pieces": in_pieces, "library_products": in_pieces and self.library_products}
+        if not in_pieces:
+            return {}
+        return {
+            "in_pieces": True,
+            "library_products": self.library_products,
+            "unfused": self.unfused,
+        }
 
 
 def _fills_lanes(model: Model, plan: Plan) -> bool:
     is_small = max(model.cost.largest, model.layout.size) <= MAX_LANE_VALUES
     has_lanes = plan.tile >= MIN_LANES and not plan.wide
-    # Before 0.12, programs are compiled with XLA's older emitters, which gain nothing from it.
-    is_vectorised = jax.__version_info__ >= (0, 12)
-    return is_small and has_lanes and is_vectorised and not model.cost.has_loop
+    return is_small and has_lanes and HAS_NEW_EMITTERS and not model.cost.has_loop

@@ -96,3 +96,17 @@ def test_a_run_with_a_joined_gradient_is_right():
     offsets = result.draws - np.linalg.lstsq(design, y)[0]
     standard = offsets @ np.linalg.cholesky(design.T @ design)
     assert_chain_mean(np.dstack([standard, standard**2 - 1]), 0)
+
+
+def test_a_run_of_a_long_trace_is_right_unfused():
+    y = np.random.default_rng(4).normal(size=40)
+
+    def unrolled(x):
+        return sum(stats.norm.logpdf(value, x[i % 20]) for i, value in enumerate(y))
+
+    result = mcjax.sample(unrolled, np.zeros(20), key=0)
+    (program,) = result._run.runner._programs.made.values()
+    num_kernels = program._executable.as_text().count(" fusion(")
+    assert (num_kernels > 400) == (jax.__version_info__ >= (0, 12))
+    standard = (result.draws - (y[:20] + y[20:]) / 2) * 2**0.5
+    assert_chain_mean(np.dstack([standard, standard**2 - 1]), 0)
