@@ -1,9 +1,17 @@
-"""How many threads are worth starting."""
+"""How many threads are worth starting, here and in the libraries of linear algebra."""
 
 import functools
 import os
-from contextlib import AbstractContextManager
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
+
+_lock = threading.Lock()
+# The limits in force, as runs in several threads may overlap, and each library's threads before.
+_limits: dict[object, int] = {}
+_usual: dict[str, int] = {}
 
 
 def num_cores() -> int:
@@ -11,17 +19,35 @@ def num_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def serial_blas() -> AbstractContextManager[Any]:
-    """Keep NumPy's linear algebra on one thread for a while.
+@contextmanager
+def limited_blas(num_threads: int) -> Iterator[None]:
+    """Keep NumPy's linear algebra, and JAX's on a CPU, to at most so many threads for a while.
 
-    Its idle threads spin on the cores that the tiles need, and its rounding would otherwise
-    depend on their number.
+    Their idle threads spin on the cores that the tiles need.
     """
-    return _thread_pools().limit(limits=1, user_api="blas")
+    token = object()
+    try:
+        with _lock:
+            _limits[token] = num_threads
+            _apply_limits()
+        yield
+    finally:
+        with _lock:
+            _limits.pop(token, None)
+            _apply_limits()
+
+
+def _apply_limits() -> None:
+    for library in _blas_libraries("scipy.linalg" in sys.modules):
+        usual = _usual.setdefault(library.filepath, library.num_threads or 1)
+        library.set_num_threads(min([usual, *_limits.values()]))
+    if not _limits:
+        _usual.clear()
 
 
 @functools.cache
-def _thread_pools() -> Any:
+def _blas_libraries(has_scipy: bool) -> list[Any]:
+    """JAX loads SciPy's library when it first compiles a factorisation."""
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)

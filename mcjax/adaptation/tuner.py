@@ -22,7 +22,7 @@ class Outlook(NamedTuple):
 
     Attributes:
         can_take_turns: chains need not wait for one another, so moves of uneven cost pay.
-        is_long: sampling promises enough work to repay compiling another program.
+        is_long: sampling promises enough work to repay a warp's fit and its program.
         error: about the Monte Carlo error that it will reach, in standard deviations.
         can_refit: warm-up has room to refine a new fit.
     """

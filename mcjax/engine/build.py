@@ -23,7 +23,7 @@ MIN_LANES, MAX_LANE_VALUES = 32, 64
 MIN_JOINED_WORK, MAX_JOINED_MATRIX = 1000, 2**12
 # A trace of so many operations compiles up to twice as fast unfused. Over arrays as small as this,
 # it then runs at least half as fast, which suits a short run.
-MIN_UNFUSED_LENGTH, MAX_UNFUSED_VALUES = 500, 256
+MIN_UNFUSED_LENGTH, MAX_UNFUSED_VALUES = 700, 256
 # Before 0.12, programs are compiled with XLA's older emitters. They gain nothing from having the
 # chains last, and compile equal kernels anew.
 HAS_NEW_EMITTERS = jax.__version_info__ >= (0, 12)

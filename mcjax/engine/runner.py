@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from mcjax.adaptation.record import Record
-from mcjax.cores import num_cores
+from mcjax.cores import limited_blas, num_cores
 from mcjax.engine.chunk import map_tuning
 from mcjax.engine.devices import Devices
 from mcjax.engine.hosts import Hosts
@@ -190,8 +190,9 @@ class Runner:
         num_threads = num_cores() * (2 if self.plan.num_chains > MANY_TILES * width else 1)
         # The caller's thread only waits, so that Ctrl-C reaches it at once.
         self._pool = self._pool or ThreadPoolExecutor(num_threads, "mcjax")
-        done = self._pool.map(in_thread, gangs) if threaded else map(in_thread, gangs)
-        results = [result for gang in done for result in gang]
+        with limited_blas(max(num_cores() // len(own), 1)):
+            done = self._pool.map(in_thread, gangs) if threaded else map(in_thread, gangs)
+            results = [result for gang in done for result in gang]
         if not gather:
             return results
         gathered = zip(self.hosts.gather(results), shares, strict=True)

@@ -19,7 +19,7 @@ from mcjax.adaptation import health
 from mcjax.adaptation.points import POINTS_PER_COORDINATE
 from mcjax.adaptation.record import Record
 from mcjax.adaptation.tuner import Outlook, Tuner
-from mcjax.cores import serial_blas
+from mcjax.cores import limited_blas
 from mcjax.engine.plan import step_work
 from mcjax.engine.restarts import Restarts
 from mcjax.engine.runner import Chains, Runner, take_tuning
@@ -48,6 +48,8 @@ LEADING = 0.8
 # Sampling that promises this much work can repay another program. Compiling is several times more,
 # but the promise is from the bulk, and a target that needs that program is far slower in its tails.
 LONG_WORK = 5e8
+# It must repay fitting a warp too. In that time two cores do this work times the dimension cubed.
+FIT_WORK = 500
 WINDOW_VALUES, WINDOW_DRAWS = 2**23, 256
 
 
@@ -121,7 +123,7 @@ class Warmup:
             is_last = room < 2 * self.length
             window = self._window(runner, room if is_last else self.length, tick)
             stage = {"search": self._search, "refine": self._refine, "polish": self._polish}
-            with serial_blas():
+            with limited_blas(1):  # or the fits' rounding would depend on the cores
                 finished = stage[self.stage](window) or (is_last and self.stage == "refine")
                 if self.stage != "search":
                     changed = self.tuner.review(window, self.pool, self._outlook(runner, window))
@@ -217,7 +219,7 @@ class Warmup:
         draws = self.expected_draws * health.slowness(window)
         work = draws * steps * step_work(runner.model, plan.tile) / plan.tile
         error = np.clip(self.expected_draws, 1, MAX_WANTED_DRAWS / WARY_SHARE) ** -0.5
-        is_long = work > LONG_WORK * speed(runner)
+        is_long = work / speed(runner) > LONG_WORK + FIT_WORK * runner.model.layout.size**3
         return Outlook(not plan.wide, is_long, float(error), self._can_refit(runner))
 
     def _can_refit(self, runner: Runner) -> bool:

@@ -99,7 +99,7 @@ def test_a_run_with_a_joined_gradient_is_right():
 
 
 def test_a_run_of_a_long_trace_is_right_unfused():
-    y = np.random.default_rng(4).normal(size=40)
+    y = np.random.default_rng(4).normal(size=100)
 
     def unrolled(x):
         return sum(stats.norm.logpdf(value, x[i % 20]) for i, value in enumerate(y))
@@ -108,5 +108,5 @@ def test_a_run_of_a_long_trace_is_right_unfused():
     (program,) = result._run.runner._programs.made.values()
     num_kernels = program._executable.as_text().count(" fusion(")
     assert (num_kernels > 400) == (jax.__version_info__ >= (0, 12))
-    standard = (result.draws - (y[:20] + y[20:]) / 2) * 2**0.5
+    standard = (result.draws - y.reshape(5, 20).mean(0)) * 5**0.5
     assert_chain_mean(np.dstack([standard, standard**2 - 1]), 0)

@@ -81,7 +81,9 @@ def test_it_stops_at_the_target_ess(target_ess):
     assert (target_ess or 1000) <= reached < 5 * (target_ess or 1000)
 
 
-@pytest.mark.parametrize(("num_chains", "num_draws"), [(1, 4000), (7, 600), (1031, 8), (4096, 1)])
+@pytest.mark.parametrize(
+    ("num_chains", "num_draws"), [(1, 4000), (7, 600), (1031, 8), (4096, 1), (40_003, 2)]
+)
 def test_any_number_of_chains(num_chains, num_draws):
     result = mcjax.sample(normal, np.zeros(2), key=0, num_chains=num_chains, num_draws=num_draws)
     assert result.draws.shape == (num_chains, num_draws, 2)
