@@ -27,21 +27,22 @@ def run(runs: Runs) -> None:
     for target in runs.targets:
         # Naming it alone asks for everything on it.
         is_counted = target == GRADIENTS_ONLY and len(runs.targets) > 1
-        for goal in GOALS[: 1 if runs.quick or target == GRADIENTS_ONLY else None]:
-            for key in range(runs.num_keys):
+        # Key by key, so that a slow spell of the host cannot fall on one sampler's runs alone.
+        for key in range(runs.num_keys):
+            for goal in GOALS[: 1 if runs.quick or target == GRADIENTS_ONLY else None]:
                 runs.measure("cold", "mcjax", "ours.cold", target=target, key=key, goal=goal)
-        if not is_counted:
-            _run_others(runs, target)
+            if not is_counted:
+                _run_others(runs, target, key)
 
 
-def _run_others(runs: Runs, target: str) -> None:
-    runs.measure("cold", "floor", "floor.gradient", target=target, key=0)
-    for key in range(runs.num_keys):
-        for peer in contenders(runs.stored(part="cold", target=target)) if key else PEERS:
-            job, options = PEERS[peer]
-            runs.measure("cold", peer, job, target=target, key=key, **options)
-        if target in NATIVE_TARGETS:
-            runs.measure("cold", "walnutpie", "with_walnutpie.walnuts", target=target, key=key)
+def _run_others(runs: Runs, target: str, key: int) -> None:
+    if not key:
+        runs.measure("cold", "floor", "floor.gradient", target=target, key=key)
+    for peer in contenders(runs.stored(part="cold", target=target)) if key else PEERS:
+        job, options = PEERS[peer]
+        runs.measure("cold", peer, job, target=target, key=key, **options)
+    if target in NATIVE_TARGETS:
+        runs.measure("cold", "walnutpie", "with_walnutpie.walnuts", target=target, key=key)
 
 
 def contenders(stored: list[Run]) -> list[str]:
