@@ -46,11 +46,16 @@ def _run_others(runs: Runs, target: str, key: int) -> None:
 
 
 def contenders(stored: list[Run]) -> list[str]:
-    first, near = [x for x in matching(stored, key=0, status="ok") if x["sampler"] in PEERS], set()
-    for goal in GOALS:
-        times = {x["sampler"]: cost(x, goal) for x in first}
-        near |= {peer for peer in times if times[peer] <= CONTENDING * min(times.values())}
-    return [peer for peer in PEERS if peer in near]
+    first = {x["sampler"]: x for x in matching(stored, key=0) if x["sampler"] in PEERS}
+    best = {goal: min((cost(x, goal) for x in first.values()), default=0) for goal in GOALS}
+
+    def is_near(run: Run) -> bool:
+        if run["status"] == "ok":
+            return any(cost(run, goal) <= CONTENDING * best[goal] for goal in GOALS)
+        # One stuck chain may be bad luck, so it is enough that the peer could have won.
+        return "setup_seconds" in run and run["setup_seconds"] <= best[GOALS[0]]
+
+    return [peer for peer in PEERS if peer in first and is_near(first[peer])]
 
 
 def cost(run: Run, goal: int, unit: str = "seconds") -> float | None:

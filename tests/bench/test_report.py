@@ -58,8 +58,14 @@ def test_contenders_are_near_the_best_right_peer_at_either_goal(runs):
     add_peer(runs, "numpyro-diag", 4, 2)
     add_peer(runs, "blackjax-nuts", 6, 2)
     add_peer(runs, "nutpie-diag", 7, 2)
-    add_peer(runs, "blackjax-chees", 1, 0, "wrong")
+    add_peer(runs, "blackjax-chees", 6, 0, "wrong")
     assert cold.contenders(runs.stored()) == ["numpyro-dense", "numpyro-diag", "blackjax-nuts"]
+
+
+def test_a_peer_that_could_have_won_is_not_dropped_for_one_bad_key(runs):
+    add_peer(runs, "numpyro-diag", 3, 2, "unmixed")
+    add_peer(runs, "blackjax-nuts", 4, 2)
+    assert cold.contenders(runs.stored()) == ["numpyro-diag", "blackjax-nuts"]
 
 
 def test_resuming_keeps_peers_and_repeats_mcjax_once_it_has_changed(runs):
