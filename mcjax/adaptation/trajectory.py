@@ -66,7 +66,7 @@ class TrajectoryTuner(Tuner):
             scale = _STEPS * np.repeat(0.5 ** np.arange(len(counts)), counts)
         length = length * np.tile(self._multiples, SCHEDULE_SIZE // len(self._multiples))
         times = np.minimum(length, MAX_STEPS) * self._covered(step) * _TIMES
-        # Chains that have run away leave a spread of NaN, which `fmax` turns into one step.
+        # Chains that have run away can leave a spread of NaN, which `fmax` makes one step.
         num_steps = np.fmax(np.rint(times / self._covered(step * scale)), 1).clip(1, MAX_FINE_STEPS)
         schedule = tuning.extra._replace(
             num_steps=num_steps.astype(np.int32),

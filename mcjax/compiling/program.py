@@ -33,7 +33,7 @@ if jax.__version_info__ < (0, 12):  # a refusal takes up to a tenth of a second
 JOINING_PASS = "small-while-loop-hoisting"
 # It shares a large operation among the cores, which is a loss if they all have work already.
 SHARING_PASS = "cpu-parallel-task-assigner"
-# It copies cheap operations into every kernel that reads them, which can make a long trace ten
+# It copies cheap operations into every kernel that reads them, which can make a long trace many
 # times longer. Without it each operation is a kernel, and equal ones are compiled once.
 FUSING_PASS = "fusion"
 # With this, XLA calls a library for every product of matrices. Without, it compiles a kernel for
