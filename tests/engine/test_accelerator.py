@@ -55,7 +55,7 @@ def test_every_kernel_lowers_with_no_callback_and_full_precision(name):
     assert_fit_for_an_accelerator(lowered(target, init, KERNELS[name](target)))
 
 
-@pytest.mark.parametrize("size", [3, 300], ids=["dense", "low rank"])
+@pytest.mark.parametrize("size", [30, 300], ids=["dense", "low rank"])
 def test_fitted_metrics_multiply_in_full_precision(size):
     text = lowered(lambda x: -(x * x).sum(), np.zeros(size), mcjax.kernels.hmc())
     assert assert_fit_for_an_accelerator(text) > 0
