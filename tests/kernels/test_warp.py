@@ -61,7 +61,8 @@ def test_numpy_straightens_as_jax_does_and_locating_undoes_it():
     straight = WARP.straighten(state)
     assert isinstance(straight.gradient, np.ndarray)
     assert np.abs(straight.position - POINTS).max() > 1
-    chex.assert_trees_all_close(jax.jit(jax.vmap(locate))(straight.position), straight, atol=1e-9)
+    located = jax.jit(jax.vmap(locate))(straight.position)
+    chex.assert_trees_all_close(located, straight, rtol=1e-9, atol=1e-9)
 
 
 def moments_after_moves(max_halvings):
