@@ -17,6 +17,9 @@ from mcjax.compiling.cache import Cache
 from mcjax.compiling.fingerprint import fingerprint
 from mcjax.compiling.tracing import trace
 
+# Before 0.12, programs are compiled with XLA's older emitters. They gain nothing from having the
+# chains last, and compile equal kernels anew.
+HAS_NEW_EMITTERS = jax.__version_info__ >= (0, 12)
 # Compiling is most of the wait for a first answer.
 # Option names differ between JAX versions, so those that XLA refuses are left out.
 CPU_OPTIONS = {
@@ -25,7 +28,7 @@ CPU_OPTIONS = {
     # XLA's library is good at products, but computes a sum's terms more slowly than its own code.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
-if jax.__version_info__ < (0, 12):  # a refusal takes up to a tenth of a second
+if not HAS_NEW_EMITTERS:  # a refusal takes up to a tenth of a second
     CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 # XLA compiles a loop over small arrays as one function, on one core. That makes a user's scan

@@ -2,9 +2,8 @@
 
 from typing import Any, NamedTuple
 
-import jax
-
 from mcjax.compiling.joining import can_join
+from mcjax.compiling.program import HAS_NEW_EMITTERS
 from mcjax.engine.plan import NARROW_TILE, Plan
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.hmc import HMC
@@ -24,9 +23,6 @@ MIN_JOINED_WORK, MAX_JOINED_MATRIX = 1000, 2**12
 # A trace of so many operations compiles up to twice as fast unfused. Over arrays as small as this,
 # it then runs at least half as fast, which suits a short run.
 MIN_UNFUSED_LENGTH, MAX_UNFUSED_VALUES = 700, 256
-# Before 0.12, programs are compiled with XLA's older emitters. They gain nothing from having the
-# chains last, and compile equal kernels anew.
-HAS_NEW_EMITTERS = jax.__version_info__ >= (0, 12)
 
 
 class Build(NamedTuple):

@@ -1,6 +1,7 @@
 """Hamiltonian dynamics in whitened coordinates, where the momentum is standard normal."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -38,9 +39,9 @@ def state_at(density: Density, position: Array) -> State:
 
 def leapfrog(density: Density, phase: Phase, step_size: Array, metric: Metric) -> Phase:
     """One step of the reversible, volume-preserving, second-order integrator."""
-    state, momentum = _kick(phase, step_size / 2, metric)
-    state = state_at(density, state.position + step_size * metric.push(momentum))
-    return _kick(Phase(state, momentum), step_size / 2, metric)
+    kicked = _kick(phase, step_size / 2, metric)
+    drifted = _drift(partial(state_at, density), kicked, step_size, metric)
+    return _kick(drifted, step_size / 2, metric)
 
 
 def trajectory(
@@ -62,8 +63,8 @@ def trajectory(
     drift = step_size / (1 + curvature * step_size**2 / 4)
 
     def step(index: Array, phase: Phase) -> Phase:
-        state, momentum = _kick(phase, jnp.where(index == 0, 0.5, 1) * step_size, metric)
-        return Phase(locate(state.position + drift * metric.push(momentum)), momentum)
+        time = jnp.where(index == 0, 0.5, 1) * step_size
+        return _drift(locate, _kick(phase, time, metric), drift, metric)
 
     # Loops that count in the same type share two kernels, and a chunk's is unsigned.
     last = lax.fori_loop(np.uint32(0), jnp.uint32(num_steps), step, phase)
@@ -79,3 +80,7 @@ def left_support(first: Phase, last: Phase) -> Array:
 
 def _kick(phase: Phase, time: Array, metric: Metric) -> Phase:
     return Phase(phase.state, phase.momentum + time * metric.pull(phase.state.gradient))
+
+
+def _drift(locate: Callable[[Array], State], phase: Phase, time: Array, metric: Metric) -> Phase:
+    return Phase(locate(phase.state.position + time * metric.push(phase.momentum)), phase.momentum)
