@@ -4,6 +4,7 @@ import math
 
 from mcjax.execution.plan import Plan
 from mcjax.target.model import Model
+from mcjax.verdict.mixing import ESS_NOISE
 from mcjax.verdict.tally import Tally
 
 # The first check comes when R-hat has something to go on.
@@ -11,8 +12,7 @@ MIN_DRAWS, MIN_DRAWS_OF_MANY, MANY_CHAINS = 128, 16, 256
 # Where it costs milliseconds, chains are long enough for R-hat to fall under the familiar 1.01.
 CHEAP_WORK, CHEAP_DRAWS = 20_000, 400
 # Aim a little past the estimated need, since falling just short costs another diagnosis.
-# An estimate of the ESS is off by a share of about NOISE / sqrt(ESS).
-MARGIN, NOISE, MIN_GROWTH, MAX_GROWTH = 1.04, 5.0, 1.1, 8.0
+MARGIN, MIN_GROWTH, MAX_GROWTH = 1.04, 1.1, 8.0
 # A run may spend this much for each effective draw asked of it.
 MAX_TRANSITIONS_PER_ESS, MAX_EVALUATIONS_PER_ESS = 5000, 300_000
 # Short chains misjudge their need, so each chain spends this much before a run gives up.
@@ -30,7 +30,8 @@ def first_check(target_ess: float, plan: Plan, model: Model) -> int:
 
 def next_check(num_draws: int, shortfall: float, target_ess: float) -> int:
     """Draws per chain at the next diagnosis, given the last one's `shortfall`."""
-    growth = max(shortfall * (MARGIN + NOISE / max(target_ess, MIN_BUDGET_ESS) ** 0.5), MIN_GROWTH)
+    margin = MARGIN + ESS_NOISE / max(target_ess, MIN_BUDGET_ESS) ** 0.5
+    growth = max(shortfall * margin, MIN_GROWTH)
     if growth > MAX_GROWTH:
         # Stop well short, so that the last leap starts from a sound estimate.
         growth = min(max(growth / 4, 2), MAX_GROWTH)

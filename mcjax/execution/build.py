@@ -64,7 +64,7 @@ class Build(NamedTuple):
         is_sprawling = cost.length >= MIN_UNFUSED_LENGTH and cost.largest <= MAX_UNFUSED_VALUES
         unfused = is_short and is_sprawling and HAS_NEW_EMITTERS
         fills_cores = plan.num_chains >= plan.tile_size * num_cores()
-        return cls(batching, False, True, library, unfused, fills_cores)
+        return cls(batching, False, not kernel._has_short_loops, library, unfused, fills_cores)
 
     @property
     def assembles_gradient(self) -> bool:

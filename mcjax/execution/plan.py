@@ -24,7 +24,7 @@ MAX_TILES = 64
 # A chunk's positions: enough to hide the cost of a call, and few enough to move in one go.
 CPU_CHUNK_BYTES, ACCELERATOR_CHUNK_BYTES = 2**21, 2**26
 MAX_CHUNK_DRAWS = 256
-# More chains find more modes, but each must pay for its own warm-up.
+# More chains find more modes, but each must pay for its own warm-up, and be long enough for R-hat.
 MIN_CHAINS, MIN_COSTLY_CHAINS, COSTLY_WORK = 16, 8, 200_000
 # A default chain is long enough for R-hat to judge it: this many effective draws.
 ESS_PER_CHAIN = 200
@@ -148,7 +148,9 @@ def _chain_bytes(model: Model) -> int:
 
 
 def _default_chains(model: Model, goal: Goal, widest: int, num_tiles: int) -> int:
-    fewest = MIN_COSTLY_CHAINS if model.cost.work > COSTLY_WORK else MIN_CHAINS
+    # Where even the narrowest tile fills the cache, more chains share nothing.
+    is_costly = model.cost.work > COSTLY_WORK or widest == MIN_TILE
+    fewest = MIN_COSTLY_CHAINS if is_costly else MIN_CHAINS
     fewest = max(fewest, MIN_TILE * num_tiles)
     most = min(max(widest * num_tiles, fewest), MAX_PILOTS)
     return _power_of_two((goal.target_ess or 0) / ESS_PER_CHAIN, fewest, most)

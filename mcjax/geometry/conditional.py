@@ -35,6 +35,10 @@ class ColouredEntries(NamedTuple):
     def read(self, products: Array) -> Array:
         return jnp.pad(products.ravel(), (0, 1)).at[self.sources].get(mode="promise_in_bounds")
 
+    def summed(self, products: Array) -> Array:
+        """The size of the diagonal's entries."""
+        return abs(self._replace(sources=self.sources[: products.shape[1]]).read(products))
+
 
 @stored("probes", "weigher", "basis")
 class CombinedEntries(NamedTuple):
@@ -51,7 +55,12 @@ class CombinedEntries(NamedTuple):
     basis: Any
 
     def read(self, products: Array) -> Array:
-        return exact_dot(exact_dot(self.weigher, products[0]), self.basis)
+        return _weighted_sum(exact_dot(self.weigher, products[0]), self.basis)
+
+    def summed(self, products: Array) -> Array:
+        """For each entry of the diagonal, the size of all the terms whose sum it is."""
+        weights = jnp.linalg.norm(self.weigher * products[0], axis=1)
+        return _weighted_sum(weights, abs(self.basis[:, : products.shape[1]]))
 
 
 class Conditional(NamedTuple):
@@ -61,12 +70,14 @@ class Conditional(NamedTuple):
         origin: the anchor, with those scales.
         mean: m(s), as a whitened step from the origin.
         diagonal: of Q(s).
+        summed: the size of the terms that were added up to give that diagonal.
     """
 
     origin: Array
     factor: SparseFactor
     mean: Array
     diagonal: Array
+    summed: Array
 
     def to_reference(self, position: Array) -> Array:
         return self.factor.whiten(position - self.origin) - self.mean
@@ -81,27 +92,33 @@ class Conditional(NamedTuple):
         and a pivot can be the small difference of large numbers.
         """
         size = is_latent * (abs(position) + abs(self.origin))
-        errors = jnp.maximum(size * jnp.sqrt(self.diagonal), self.diagonal / self.factor.root**2)
+        errors = jnp.maximum(size * jnp.sqrt(self.diagonal), self.summed / self.factor.root**2)
         return jnp.finfo(position.dtype).eps * errors.max()
 
 
-@stored("position", "drift", "reach")
+@stored("position", "drift", "reach", "floor")
 class Anchor(NamedTuple):
     """Where the curvature is taken: near the posterior's centre, given the scales.
 
+    In a non-centred model the latent variables must move against a scale, or the effects that they
+    make up would change. They follow each scale along a broken line, which is a sum of ramps.
+
     Attributes:
-        drift: `(scale, size)`, how the latent variables follow each scale. In a non-centred model
-            they must move against it, or the effects that they make up would change.
-        reach: `(scale,)`, the distance from `position` beyond which they follow no further.
+        drift: `(ramp, scale, size)`, the slope of each ramp.
+        reach, floor: `(ramp, scale)`, the changes of a scale above and below which a ramp is flat.
+            Without a `floor`, the ramps reach equally far both ways.
     """
 
     position: Any
     drift: Any
     reach: Any
+    floor: Any = None
 
     def followed(self, change: Any) -> Any:
         """The position with latent variables that suit such a change of the scales."""
-        return self.position + (change.clip(-self.reach, self.reach)[:, None] * self.drift).sum(0)
+        covered = change.clip(-self.reach if self.floor is None else self.floor, self.reach)
+        slopes = self.drift.reshape(-1, len(self.position))
+        return self.position + _weighted_sum(covered.ravel(), slopes)
 
 
 @stored("scales", "is_latent", "anchor", "entries", "outer", "elimination")
@@ -130,11 +147,17 @@ class ConditionalMap(NamedTuple):
             lambda probe: jax.jvp(jax.grad(density), (origin,), (probe,)), out_axes=(None, 0)
         )(probes)
         products = -products - exact_dot(exact_dot(probes, self.outer.T), self.outer)
-        values, size = self.entries.read(self._latent_part(products)), len(origin)
-        values = values.at[self.scales].set(1)
+        products = self._latent_part(products)
+        values = self.entries.read(products).at[self.scales].set(1)
         factor = SparseFactor.of(self.elimination, values, jnp.asarray(self.outer))
         mean = factor.pull(self._latent_part(gradient))
-        return Conditional(origin, factor, mean, abs(values[:size]))
+        summed = self.is_latent * self.entries.summed(products)
+        return Conditional(origin, factor, mean, abs(values[: len(origin)]), summed)
 
     def _latent_part(self, vectors: Array) -> Array:
         return jnp.where(self.is_latent & jnp.isfinite(vectors), vectors, 0)
+
+
+def _weighted_sum(weights: Any, rows: Any) -> Any:
+    """`weights @ rows`, written out. XLA's library takes several times as long for so few rows."""
+    return (weights[:, None] * rows).sum(0)

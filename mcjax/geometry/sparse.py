@@ -5,10 +5,13 @@ each other, and one short loop of gathers and scatters runs the blocks. So the p
 for a band, a tree or a spatial graph, and compiles as quickly for any size.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from mcjax.storage.codec import stored
 
@@ -54,12 +57,7 @@ class SparseFactor(NamedTuple):
 
         Any invertible factor keeps a kernel exact, so a pivot that is not positive is replaced.
         """
-
-        def update(values: Array, places: Array) -> tuple[Array, None]:
-            left, right, pivot = _take(values, places[1:])
-            return _subtract(values, places[0], left * right / _positive(pivot)), None
-
-        values, size = lax.scan(update, values, elimination.updates)[0], outer.shape[1]
+        values, size = _eliminate((values,), elimination.updates), outer.shape[1]
         pivots = _positive(values[:size])
         entries = values[size:].reshape(elimination.rows.shape)
         multipliers = entries / _take(pivots, elimination.columns)
@@ -78,12 +76,12 @@ class SparseFactor(NamedTuple):
         for direction in self.directions[::-1]:
             step = _corrected(step, direction, -1)
         rows, columns = self.elimination[1:]
-        return _substitute(step / self.root, (columns, rows, self.multipliers), reverse=True)
+        return _back_substitute((step / self.root, self.multipliers), (rows, columns))
 
     def pull(self, gradient: Array) -> Array:
         """A^T g, by forward substitution."""
         rows, columns = self.elimination[1:]
-        whitened = _substitute(gradient, (rows, columns, self.multipliers)) / self.root
+        whitened = _substitute((gradient, self.multipliers), (rows, columns)) / self.root
         for direction in self.directions:
             whitened = _corrected(whitened, direction, -1)
         return whitened
@@ -97,12 +95,50 @@ class SparseFactor(NamedTuple):
         return whitened
 
 
-def _substitute(vector: Array, blocks: tuple[Array, Array, Array], reverse: bool = False) -> Array:
-    def apply(vector: Array, block: tuple[Array, Array, Array]) -> tuple[Array, None]:
-        target, source, multiplier = block
-        return _subtract(vector, target, multiplier * _take(vector, source)), None
+def _with_chains_last(loop: Callable[[Any, Any], Array]) -> Callable[[Any, Any], Array]:
+    """`loop(numbers, places)`, which under `vmap` gets the chains as a last axis of its numbers.
 
-    return lax.scan(apply, vector, blocks, reverse=reverse)[0]
+    Each gather and scatter then moves neighbouring values, which is up to twice as fast.
+    """
+    mapped: Any = custom_vmap(loop)
+
+    @mapped.def_vmap
+    def rule(count: int, is_batched: Any, numbers: Any, places: Any) -> tuple[Array, bool]:
+        def last(x: Array, has_chains: bool) -> Array:
+            return jnp.moveaxis(x if has_chains else lax.broadcast(x, (count,)), 0, -1)
+
+        if any(jax.tree.leaves(is_batched[1])):  # each chain has a pattern of its own
+            axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(is_batched))
+            return jax.vmap(loop, axes)(numbers, places), True
+        return jnp.moveaxis(loop(jax.tree.map(last, numbers, is_batched[0]), places), -1, 0), True
+
+    return mapped
+
+
+@_with_chains_last
+def _eliminate(numbers: tuple[Array], updates: Array) -> Array:
+    def update(values: Array, places: Array) -> tuple[Array, None]:
+        left, right, pivot = _take(values, places[1:])
+        return _subtract(values, places[0], left * right / _positive(pivot)), None
+
+    return lax.scan(update, numbers[0], updates)[0]
+
+
+@_with_chains_last
+def _substitute(numbers: tuple[Array, Array], places: tuple[Array, Array]) -> Array:
+    (vector, multipliers), (rows, columns) = numbers, places
+    return lax.scan(_substitute_block, vector, (rows, columns, multipliers))[0]
+
+
+@_with_chains_last
+def _back_substitute(numbers: tuple[Array, Array], places: tuple[Array, Array]) -> Array:
+    (vector, multipliers), (rows, columns) = numbers, places
+    return lax.scan(_substitute_block, vector, (columns, rows, multipliers), reverse=True)[0]
+
+
+def _substitute_block(vector: Array, block: tuple[Array, Array, Array]) -> tuple[Array, None]:
+    target, source, multiplier = block
+    return _subtract(vector, target, multiplier * _take(vector, source)), None
 
 
 def _corrected(vector: Array, direction: Array, sign: int) -> Array:

@@ -129,6 +129,7 @@ class StructuredHMC(HMC):
     num_scales: int = 0
 
     is_plain_arithmetic = False
+    _has_short_loops = True
 
     def transition(
         self, noise: Noise, density: Density, state: State, tuning: Tuning

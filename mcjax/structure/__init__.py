@@ -1,4 +1,5 @@
 """Find the structure of a hierarchical model from its density alone, on the host.
 
-It needs SciPy's sparse matrices, which are slow to import, so it is imported when it is first used.
+All modules but `screening` need SciPy's sparse matrices, which are slow to import, so they are
+imported when they are first used.
 """

@@ -19,6 +19,9 @@ NUM_POINTS = 3
 MAX_MISFIT = 1.0
 # A scale is far out from so many standard deviations.
 FAR = 6
+# A weighted sum of matrices loses digits in a funnel's neck, so float32 reads the entries by colour
+# unless that takes more products than this.
+FLOAT32_COLOURS = 16
 
 
 def analyse(
@@ -65,7 +68,7 @@ def analyse(
     curvature, combined, sd = laplace.curvature, None, np.sqrt(np.diag(covariance))
     anchor = laplace.anchor_at(centre, sd)
     stranded = _stranded(laplace, anchor, sd, points)
-    if len(curvature.probes) > 1 and derivatives.dtype == np.float64:
+    if len(curvature.probes) > (1 if derivatives.dtype == np.float64 else FLOAT32_COLOURS):
         combined = find_basis(laplace, anchor, sd, points[~stranded])
     anchor = Anchor(*(x.astype(derivatives.dtype) for x in anchor))
     proposal = Copula.around(anchor.position[~curvature.is_free], covariance)
@@ -104,9 +107,11 @@ def conditional_map(
         sources[places] = colouring.sources
         entries = ColouredEntries(colouring.probes.astype(dtype), sources)
     else:
-        basis = np.zeros((len(combined.basis), ordering.num_values))
+        basis = np.zeros((len(combined.basis), ordering.num_values), dtype)
         basis[:, places] = combined.basis
-        entries = combined._replace(basis=basis)
+        entries = CombinedEntries(
+            combined.probes.astype(dtype), combined.weigher.astype(dtype), basis
+        )
     return ConditionalMap(
         np.flatnonzero(~colouring.is_free).astype(np.uint32),
         colouring.is_free,

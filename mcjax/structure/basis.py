@@ -1,26 +1,29 @@
 """Write the curvature as a weighted sum of a few fixed matrices, if it nearly is one.
 
-In a centred model each scale multiplies one fixed matrix, and the sum is exact. A single product
-then gives the weights, where reading the entries takes one product for each colour.
+In a centred model each scale multiplies one fixed matrix, and the sum is exact. A non-centred
+one needs a matrix for each pair of scales, and a few more for what is left. A single product then
+gives the weights, where reading the entries takes one product for each colour.
 """
 
 import numpy as np
 
 from mcjax.geometry.conditional import Anchor, CombinedEntries
-from mcjax.structure.laplace import Gaussian, Laplace
+from mcjax.structure.laplace import NEGLIGIBLE, Gaussian, Laplace
 
-# The most matrices to look for, for each scale and one more.
+# The most matrices to look for, for each scale and one more, beside those that the tails need.
 MATRICES_PER_SCALE = 8
-# The sum is tried at scales up to this many standard deviations from the anchor's, and at those
-# of up to so many chains that are farther out.
-REACH, MAX_CHAINS = 5, 16
+# The sum is tried at random scales, which spread so many times as widely as the posterior.
+SPREAD = 2
+# It is also tried at the scales of up to so many chains, beyond so many standard deviations.
+MAX_CHAINS, FAR = 16, 5
 # It is also tried so far along each scale. Without that, a chain of `seasonal` sticks in a tail.
 TAIL_REACH = 10
-# It will do if its errors there, whitened, have a sum of squares under this, so often in a row.
+# It is exact if its errors there, whitened, have a sum of squares under this, so often in a row.
 MAX_ERROR, PASSES = 0.01, 3
-# Matrices are independent down to this share. The weights can differ by ten orders of magnitude,
-# so only float64 can use such a sum.
-INDEPENDENT = 1e-11
+# With all its matrices, it will still do if the last so many errors have a median under this.
+LAST_TRIES, USABLE_ERROR = 9, 0.2
+# Matrices are independent down to this power of the machine's epsilon.
+INDEPENDENT = 0.7
 
 
 def find_basis(
@@ -32,6 +35,7 @@ def find_basis(
     """
     curvature, rng, size = laplace.curvature, np.random.default_rng(0), len(anchor.position)
     is_latent, matrices = curvature.is_free, [curvature.entries(anchor.position)]
+    dtype = curvature.derivatives.dtype
     unit = is_latent * abs(matrices[0][:size]) ** -0.5
     probe = unit * rng.uniform(1, 2, size) * rng.choice([-1, 1], size)
     entry_unit = unit[curvature.rows] * unit[curvature.columns]
@@ -40,35 +44,46 @@ def find_basis(
         scaled = matrices * entry_unit
         scaled /= np.linalg.norm(scaled, axis=1, keepdims=True)
         _, strengths, basis = np.linalg.svd(scaled, full_matrices=False)
-        basis = basis[strengths > INDEPENDENT * strengths[0]] / np.where(
+        basis = basis[strengths > np.finfo(dtype).eps ** INDEPENDENT * strengths[0]] / np.where(
             entry_unit, entry_unit, np.inf
         )
         products = np.array([curvature.matrix(x) @ probe * unit for x in basis])
         return CombinedEntries(probe[None], np.linalg.pinv(products).T * unit, basis)
 
-    def holds_at(change: np.ndarray) -> bool:
-        """Whether the sum holds at such a change of the scales. If not, it gains a matrix."""
+    def error_at(change: np.ndarray, lowest: float) -> float:
+        """The sum's error at such a change of the scales. If that is large, it gains a matrix.
+
+        It is NaN where the sum does not matter, as the scales' log-density is below `lowest`.
+        """
         point = anchor.followed(change)
         point[~is_latent] += change
         gaussian = Gaussian(curvature, laplace.order, entries := curvature.entries(point))
-        if not gaussian.is_positive:  # the map is no use there in any case
-            return True
+        if not gaussian.is_positive or laplace.marginal(point, gaussian) < lowest:
+            return np.nan
         _, weigher, basis = combination()
-        wrong = curvature.matrix(weigher @ (gaussian.matrix @ probe) @ basis) - gaussian.matrix
-        error = is_latent * (wrong @ gaussian.solve(gaussian.draw_gradient(rng)))
-        if error @ gaussian.solve(error) < MAX_ERROR:
-            return True
-        matrices.append(entries)
-        return False
+        product = (gaussian.matrix @ probe).astype(dtype)
+        summed = weigher.astype(dtype) @ product @ basis.astype(dtype)
+        wrong = curvature.matrix(summed) - gaussian.matrix
+        offset = is_latent * (wrong @ gaussian.solve(gaussian.draw_gradient(rng)))
+        if (error := offset @ gaussian.solve(offset)) >= MAX_ERROR:
+            matrices.append(entries)
+        return error
 
     offsets = (points - anchor.position)[:, ~is_latent]
     farthest = offsets[np.argsort(-np.linalg.norm(offsets / sd, axis=1))[:MAX_CHAINS]]
-    for change in farthest[np.linalg.norm(farthest / sd, axis=1) > REACH]:
-        holds_at(change)
+    for change in farthest[np.linalg.norm(farthest / sd, axis=1) > FAR]:
+        error_at(change, -np.inf)
     # A matrix that hardly shows near the anchor can spoil the sum in a scale's long tail.
+    lowest = laplace.marginal(anchor.position) - NEGLIGIBLE
     for change in np.concatenate([np.diag(sd), -np.diag(sd)]):
-        holds_at(TAIL_REACH * change)
-    passes = 0
-    while passes < PASSES and len(matrices) <= MATRICES_PER_SCALE * (len(sd) + 1):
-        passes = passes + 1 if holds_at(REACH * sd * rng.uniform(-1, 1, len(sd))) else 0
-    return combination() if passes == PASSES else None
+        error_at(TAIL_REACH * change, lowest)
+    most, errors = len(matrices) + MATRICES_PER_SCALE * (len(sd) + 1), []
+    for change in SPREAD * sd * rng.normal(size=(PASSES * most, len(sd))):
+        if not np.isnan(error := error_at(change, lowest)):
+            errors.append(error)
+        if len(errors) >= PASSES and max(errors[-PASSES:]) < MAX_ERROR:
+            return combination()
+        if len(matrices) >= most:
+            break
+    is_usable = len(errors) >= LAST_TRIES and np.median(errors[-LAST_TRIES:]) < USABLE_ERROR
+    return combination() if is_usable else None

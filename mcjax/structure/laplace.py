@@ -26,6 +26,8 @@ MAX_RESCALING, MAX_STEP = 4, 8
 # The anchor follows a scale for so many standard deviations, if a fixed one would leave this error
 # there. Chains stick where the error is large, as they do in the tails of `disease_map`.
 DRIFT_REACH, MAX_NEWTON_ERROR = 3, 0.5
+# It follows the conditional mode exactly at these numbers of standard deviations, on either side.
+KNOTS = np.array([1, 2, 3.5, 5])
 # Scales have negligible mass if their log-density is this far below the peak.
 NEGLIGIBLE = 20
 # Where the curvature is not positive, its diagonal is raised by these shares in turn.
@@ -97,14 +99,15 @@ class Laplace:
 
     def anchor_at(self, centre: np.ndarray, sd: np.ndarray) -> Anchor:
         """An anchor that follows the scales for which one Newton step from `centre` is too few."""
-        drift = np.zeros((len(sd), len(centre)))
-        for index, change in enumerate(np.diag(DRIFT_REACH * sd)):
-            ends = self._moved(centre, change), self._moved(centre, -change)
+        knots = np.concatenate([-KNOTS, KNOTS])[:, None] * sd
+        drift = np.zeros((*knots.shape, len(centre)))
+        for index, unit in enumerate(np.diag(sd)):
+            ends = (self._moved(centre, sign * DRIFT_REACH * unit) for sign in (1, -1))
             if max(map(self._newton_error, ends)) > MAX_NEWTON_ERROR:
-                with suppress(NoStructureError):
-                    ahead, behind = map(self._conditional_mode, ends)
-                    drift[index] = self._is_latent * (ahead - behind) / (2 * change[index])
-        return Anchor(centre, drift, DRIFT_REACH * sd)
+                ramps = [self._ramps(centre, sign * unit) for sign in (-1, 1)]
+                drift[:, index] = np.concatenate(ramps)
+        kept = drift.any((1, 2))
+        return Anchor(centre, drift[kept], knots[kept].clip(min=0), knots[kept].clip(max=0))
 
     def draw_offsets(self, anchor: np.ndarray, count: int) -> np.ndarray:
         """In rows, draws of the latent variables' offsets from the anchor."""
@@ -135,21 +138,30 @@ class Laplace:
             beyond = self._conditional_mode(here + (here - centre) / 8)
         except NoStructureError:
             return False
-        top, own, next_out = map(self._marginal, (centre, here, beyond))
+        top, own, next_out = map(self.marginal, (centre, here, beyond))
         return own > -np.inf and own + 8 * max(next_out - own, 0) < top - NEGLIGIBLE
 
-    def _marginal(self, origin: np.ndarray, is_rough: bool = False) -> float:
+    def marginal(self, origin: np.ndarray, rough: Gaussian | None = None) -> float:
         """The log-density of the scales of `origin`, by one Newton step from its latent variables.
 
-        A rough one takes the volume where that step begins, which saves a second Hessian.
+        Given the Gaussian at `origin` as `rough`, it takes the volume there and reads no Hessian.
         """
-        gaussian = self._gaussian(origin)
+        gaussian = rough or self._gaussian(origin)
         if not gaussian.is_positive:
             return -np.inf
         mean = origin + gaussian.solve(self._gradient(origin)[1])
-        value, gaussian = self._gradient(mean)[0], gaussian if is_rough else self._gaussian(mean)
+        value, gaussian = self._gradient(mean)[0], rough or self._gaussian(mean)
         is_valid = gaussian.is_positive and np.isfinite(value)
         return value - gaussian.log_determinant / 2 if is_valid else -np.inf
+
+    def _ramps(self, centre: np.ndarray, unit: np.ndarray) -> np.ndarray:
+        """The slopes of ramps from `centre` to each knot, which add up to the conditional modes."""
+        slopes, point = np.zeros((len(KNOTS) + 1, len(centre))), centre
+        with suppress(NoStructureError):
+            for slope, length in zip(slopes, np.diff(KNOTS, prepend=0), strict=False):
+                last, point = point, self._conditional_mode(self._moved(point, length * unit))
+                slope[:] = self._is_latent * (point - last) / (length * unit.sum())
+        return -np.diff(slopes, axis=0)
 
     def _newton_error(self, origin: np.ndarray) -> float:
         """The squared distance, whitened, by which one Newton step misses the conditional mode."""
@@ -168,7 +180,8 @@ class Laplace:
         """
 
         def height(step: np.ndarray, is_rough: bool = False) -> float:
-            return self._marginal(self._moved(anchor, axes @ step), is_rough)
+            origin = self._moved(anchor, axes @ step)
+            return self.marginal(origin, self._gaussian(origin) if is_rough else None)
 
         centre, bend = _differences(partial(height, is_rough=True), len(axes))
         # A rough density has about the right curvature, but its slope is biased.

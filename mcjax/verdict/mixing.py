@@ -15,6 +15,8 @@ from mcjax.verdict.evidence import Evidence, Finding
 EXCESS = 1.01**2 - 1
 # Below this, the ESS and R-hat are themselves too noisy to trust (Vehtari et al. 2021).
 MIN_ESS = 400
+# An estimate of the ESS is off by a share of about this over its square root.
+ESS_NOISE = 5.0
 # With more chains than this, their ensemble shows mixing that no one short chain can.
 ENSEMBLE = 128
 # Chains have forgotten their first draw when it correlates with their last by less than this.
@@ -35,7 +37,21 @@ def check_ess(evidence: Evidence, target_ess: float | None) -> Iterator[Finding]
             f"{reference} {wanted:,.0f}.",
             "Draw more with Result.extend or target_ess=; if that is too slow, reparameterise.",
         )
-        yield Finding(problem, wanted / evidence.smallest_ess)
+        yield Finding(problem, _growth_for(wanted, evidence.ess))
+
+
+def _growth_for(wanted: float, ess: np.ndarray) -> float:
+    """How many times the draws it should take for the smallest of `ess` to be the `wanted` one.
+
+    The smallest of many similar estimates is too low by chance, and less so in a longer run. With
+    no allowance for that, `disease_map` samples twice as long as it needs to. Chains that have
+    hardly mixed overstate their ESS, so they get none.
+    """
+    smallest = np.fmin.reduce(ess)
+    noise = ESS_NOISE / np.sqrt(smallest) if smallest > MIN_ESS / 4 else 0.0
+    score = np.sqrt(2 * np.log(np.sum(ess <= smallest * np.exp(2 * noise))))
+    shortfall = wanted / smallest
+    return float(max(shortfall * np.exp(score * noise * (shortfall**-0.5 - 1)), shortfall**0.5))
 
 
 def check_agreement(evidence: Evidence) -> Iterator[Finding]:

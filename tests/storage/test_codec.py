@@ -22,7 +22,7 @@ RELEASED = {
     "Schedule": "num_steps step_scale max_halvings curvature warp structure",
     "Structure": "map proposal local_share",
     "ConditionalMap": "scales is_latent anchor entries outer elimination",
-    "Anchor": "position drift reach",
+    "Anchor": "position drift reach floor",
     "ColouredEntries": "probes sources",
     "CombinedEntries": "probes weigher basis",
     "Elimination": "updates rows columns",

@@ -1,10 +1,11 @@
-"""Linear Gaussian models with unknown scales, whose posteriors are known by quadrature."""
+"""Models with unknown scales, whose posteriors are known by quadrature."""
 
 import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import logsumexp
 
 
 def half_normal(log_scale, xp=jnp):
@@ -45,6 +46,26 @@ class Groups(NamedTuple):
         volume = (size - 1) * np.log(variance) + np.log(variance + size)
         logs = grid - np.exp(2 * grid) / 2 - (fit + volume) / 2
         return grid, np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()
+
+
+class Counts(NamedTuple):
+    """Poisson counts with non-centred log rates. x is the log scale, and then the effects."""
+
+    y: np.ndarray
+
+    def __call__(self, x):
+        log_rate = jnp.exp(x[0]) * x[1:] + 2
+        return (
+            half_normal(x[0]) - x[1:] @ x[1:] / 2 + jnp.sum(self.y * log_rate - jnp.exp(log_rate))
+        )
+
+    def log_scale_law(self):
+        """A grid of the log scale, and the posterior's share at each point."""
+        grid, effect = np.linspace(-3, 1, 801), np.linspace(-7, 7, 1401)
+        log_rate = np.exp(grid)[:, None] * effect + 2
+        rest = -(effect**2) / 2 - np.exp(log_rate)
+        logs = grid - np.exp(2 * grid) / 2 + sum(logsumexp(y * log_rate + rest, 1) for y in self.y)
+        return grid, np.exp(logs - logsumexp(logs))
 
 
 class Walk(NamedTuple):

@@ -9,6 +9,7 @@ import pytest
 from jax import lax
 
 from mcjax.engine.call import Call
+from mcjax.geometry.conditional import CombinedEntries
 from mcjax.structure.analysis import analyse
 from mcjax.structure.derivatives import NoStructureError
 
@@ -107,6 +108,42 @@ def test_the_scales_are_found_and_the_map_whitens_the_rest(logdensity, scales, r
     assert log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1])
     np.testing.assert_allclose(pulled, vector @ matrix, atol=1e-8)
     np.testing.assert_allclose(again, vector, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_non_centred_crossed_effects_are_followed_and_read_from_one_product():
+    rng = np.random.default_rng(3)
+    row, column = rng.integers(20, size=(2, 3000))
+    logit = rng.normal(0, 0.8, 20)[row] + rng.normal(0, 0.8, 20)[column]
+    signs = np.sign(logit + rng.logistic(size=3000))
+
+    def logdensity(x):
+        logit = jnp.exp(x[0]) * x[2:22][row] + jnp.exp(x[1]) * x[22:][column]
+        return -x @ x / 2 - jax.nn.softplus(-signs * logit).sum()
+
+    transport, proposal = analysed(logdensity, 42)
+    assert (transport.scales.tolist(), len(transport.entries.probes)) == ([0, 1], 1)
+
+    @jax.jit
+    def whitened_at_mean(transport, scales):
+        found = transport.at(logdensity, scales)
+        mean, matrix = found.from_reference(0), jax.vmap(found.factor.push)(np.eye(42))[2:]
+        hessian = matrix @ jax.hessian(logdensity)(mean) @ matrix.T
+        return matrix @ jax.grad(logdensity)(mean), hessian
+
+    for scores in np.array([[1.5, -1.5], [-2, -2], [2, 0]]):
+        gradient, hessian = whitened_at_mean(transport, proposal.scales_at(scores))
+        assert np.linalg.norm(gradient) < 0.3
+        np.testing.assert_allclose(np.linalg.eigvalsh(-hessian), 1, atol=0.2)
+
+
+def test_the_rounding_of_a_weighted_sum_counts_its_cancellation():
+    """The first entry of the diagonal is 1, as the difference of two large terms."""
+    basis = np.array([[1, 1], [1, -1]], np.float32)
+    entries = CombinedEntries(np.ones((1, 2), np.float32), basis / 2, basis)
+    products = np.array([[1, 3e7]], np.float32)
+    error = abs(entries.read(products)[0] - 1)
+    assert 0.5 < error < np.finfo(np.float32).eps * entries.summed(products)[0]
 
 
 @jax.custom_vjp

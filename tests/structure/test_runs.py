@@ -11,7 +11,7 @@ from mcjax.kernels.tuners import structure
 from mcjax.warmup import stages, window
 from tests.checks import assert_chain_mean
 from tests.engine.long_runs import assert_same, kinds, small_steps
-from tests.structure.models import Groups, Walk
+from tests.structure.models import Counts, Groups, Walk
 from tests.structure.test_analysis import once_differentiable
 
 GROUPS, WALK = Groups.simulate(), Walk.simulate()
@@ -87,6 +87,17 @@ def test_a_non_centred_form_is_right_too():
     model = Groups.simulate(is_centred=False)
     result = mcjax.sample(model, model.init, key=0, kernel=kernels.structured(), target_ess=10_000)
     assert CHOSEN in str(result.diagnosis)
+    assert_right_into_the_neck(model, result.draws[..., 0])
+
+
+@pytest.mark.slow
+def test_counts_are_right_when_the_anchor_follows_their_scale():
+    rng = np.random.default_rng(0)
+    model = Counts(rng.poisson(np.exp(rng.normal(2, 0.7, 50))))
+    result = mcjax.sample(
+        model, np.zeros(51), key=0, kernel=kernels.structured(), target_ess=10_000
+    )
+    assert result._run.sampling.tuned.tuning.extra.structure.map.anchor.drift.any()
     assert_right_into_the_neck(model, result.draws[..., 0])
 
 

@@ -17,11 +17,10 @@ from mcjax.kernels.tuners.step_mixture import StepMixture
 from mcjax.kernels.tuners.transport import TransportTuner
 from mcjax.naming import listed
 from mcjax.state import Transitions, Tuning
+from mcjax.structure.screening import is_plainly_dense
 
 # A smaller target is cheap enough with a dense metric and a transport map.
 MIN_SIZE = 32
-# A Hessian is dense if most of so many columns have more than this share of their entries.
-NUM_COLUMNS, DENSE_SHARE = 7, 0.75
 # Finding the structure and compiling its kernel take about as long as this much work does.
 SETUP_WORK = 1.5e10
 # The work of one operation of a factorisation, and the evaluations in a product with the Hessian.
@@ -73,8 +72,11 @@ class StructureTuner(TransportTuner):
         return (self.choice,) * bool(self.choice)
 
     def refit(self, window: Transitions, healthy: np.ndarray, evaluate: Evaluate | None) -> float:
-        if evaluate and self.may_look and self.may_transport and not self.is_asked_for:
-            self._rule_out_if_dense(window.position[-1, 0], evaluate)
+        if evaluate and self.may_look and not self.is_asked_for:
+            scale = self.current.metric.marginal_scale()
+            if is_plainly_dense(evaluate, window.position[-1, 0], scale):
+                self.may_look = False
+                self.choice = "Warm-up kept HMC with a fitted metric, as its Hessian is dense."
         if (structure := self.structure) is None:
             return super().refit(window, healthy, evaluate)
         self.mixture.discount(0.5)
@@ -108,17 +110,6 @@ class StructureTuner(TransportTuner):
     def keep_moves(self) -> None:
         super().keep_moves()
         self.may_look = False
-
-    def _rule_out_if_dense(self, point: np.ndarray, evaluate: Evaluate) -> None:
-        """Spare a small, dense target the look, which would take as long as all of `volatility`."""
-        moved = np.linspace(0, len(point) - 1, NUM_COLUMNS).astype(int)
-        points = np.tile(point, (NUM_COLUMNS + 1, 1))
-        points[np.arange(NUM_COLUMNS), moved] += self.current.metric.marginal_scale()[moved]
-        *others, gradient = evaluate(points).gradient
-        is_changed = ~np.isclose(others, gradient, 10 * np.finfo(point.dtype).eps, 0)
-        if np.median(is_changed.mean(1)) > DENSE_SHARE:
-            self.may_look = False
-            self.choice = "Warm-up kept HMC with a fitted metric, as the Hessian is dense."
 
     def _should_look(self, window: Transitions, healthy: np.ndarray, forecast: Forecast) -> bool:
         length = len(window.position)
