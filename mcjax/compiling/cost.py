@@ -1,6 +1,7 @@
 """Estimate what a function costs from its trace, so that no plan has to read a clock."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from jax.extend.core import Literal
@@ -69,15 +70,25 @@ def estimate_cost(jaxpr: Any, varying: list[bool]) -> Cost:
     return Cost(work, largest, shared, has_loop, length)
 
 
+def costly_values(jaxpr: Any) -> Iterator[tuple[Any, int]]:
+    """The equations that apply a costly function to what the inputs give, each with its size."""
+    live = set(jaxpr.invars)
+    for equation in jaxpr.eqns:
+        if not live.isdisjoint(_variables(equation.invars)):
+            live.update(equation.outvars)
+            if equation.primitive.name in _TRANSCENDENTAL | _SPECIAL:
+                yield equation, _size(equation.outvars[0])
+
+
 def unused_inputs(jaxpr: Any) -> list[bool]:
     """Which inputs of `jaxpr` its outputs certainly do not depend on."""
     needed = needed_variables(jaxpr)
     return [variable not in needed for variable in jaxpr.invars]
 
 
-def needed_variables(jaxpr: Any) -> set[Any]:
-    """The variables of `jaxpr` that its outputs may depend on."""
-    needed = set(_variables(jaxpr.outvars))
+def needed_variables(jaxpr: Any, outputs: list[Any] | None = None) -> set[Any]:
+    """The variables of `jaxpr` that its outputs, or only some `outputs`, may depend on."""
+    needed = set(_variables(jaxpr.outvars if outputs is None else outputs))
     for equation in reversed(jaxpr.eqns):
         # A write to a mutable array reaches the result through no output of its own.
         if equation.effects or needed.intersection(equation.outvars):
@@ -85,8 +96,8 @@ def needed_variables(jaxpr: Any) -> set[Any]:
     return needed
 
 
-def needed_equations(jaxpr: Any) -> list[Any]:
-    needed = needed_variables(jaxpr)
+def needed_equations(jaxpr: Any, outputs: list[Any] | None = None) -> list[Any]:
+    needed = needed_variables(jaxpr, outputs)
     return [x for x in jaxpr.eqns if x.effects or needed.intersection(x.outvars)]
 
 

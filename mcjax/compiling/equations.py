@@ -46,6 +46,7 @@ _UNDERSTOOD = {
     *("cholesky", "triangular_solve", "lu", "lu_pivots_to_permutation", "custom_linear_solve"),
     *("eigh", "qr", "svd", "fft", "conv_general_dilated", "empty", "empty2"),
     *("random_seed", "random_wrap", "random_unwrap", "random_split", "random_fold_in"),
+    "random_bits",
     *("cond", "while", "remat2", "custom_vjp_call"),
 }
 # What is replayed is never differentiated again, so a custom derivative is just a call.

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
+from mcjax.compiling import threefry
 from mcjax.compiling.equations import ELEMENTWISE, as_written, if_understood, replay
 from mcjax.compiling.tracing import trace
 
@@ -91,11 +92,27 @@ def _concatenate(equation: Any, inputs: Sequence[Any], count: int) -> Any:
     return lax.concatenate([_spread(x, count) for x in inputs], equation.params["dimension"])
 
 
-# What `vmap` would do with the axis in front. Each gives None to leave an equation to it after all.
+def _sum(equation: Any, inputs: Sequence[Any], count: int) -> Any:
+    # XLA does not vectorise a sum well inside another, which costs HMC a quarter more time.
+    return lax.optimization_barrier(lax.reduce_sum(inputs[0].array, equation.params["axes"]))
+
+
+def _split(equation: Any, inputs: Sequence[Any], count: int) -> Any:
+    return threefry.split(inputs[0].array, equation.params["shape"])
+
+
+def _bits(equation: Any, inputs: Sequence[Any], count: int) -> Any:
+    return threefry.bits(inputs[0].array, equation.params["shape"], equation.outvars[0].aval.dtype)
+
+
+# What `vmap` would do more slowly. Each gives None to leave an equation to it after all.
 _SPECIAL = {
     "broadcast_in_dim": _broadcast,
     "reshape": _reshape,
     "squeeze": _squeeze,
+    "reduce_sum": _sum,
+    "random_split": _split,
+    "random_bits": _bits,
     "concatenate": _concatenate,
 }
 

@@ -79,7 +79,7 @@ def _error(sketch: Sketch, batches: np.ndarray, num_superchains: int | None = No
     whole = num_draws // size
     if whole >= MIN_SERIES and num_superchains is None:
         return mcse_mean(batches[:whole].swapaxes(0, 1)) / size * np.sqrt(whole * size / num_draws)
-    means = batches.sum(0, dtype=float) / num_draws
+    means = batches.sum(0).astype(float) / num_draws
     groups = num_superchains or len(means)
     means = means[: len(means) - len(means) % groups].reshape(groups, -1, means.shape[1]).mean(1)
     return np.sqrt(variance(means.T) / groups) if groups > 1 else np.full(means.shape[1], np.nan)
@@ -88,16 +88,13 @@ def _error(sketch: Sketch, batches: np.ndarray, num_superchains: int | None = No
 def _halves(sketch: Sketch, feature: int, num_groups: int) -> Chains:
     """The split chains of a feature, without the few that are left over from equal groups."""
     batches, length = sketch.batches[:, feature], sketch.num_draws
-    means = batches.sum(0, dtype=float).T[..., None] / length
+    means = _by_scalar(batches)[..., None] / length
     if length >= MIN_DRAWS_TO_SPLIT:
         # Chains split at a batch's end. Unequal parts become halves that differ as significantly.
         cut = round(length / 2 / sketch.batch_size)
-        early, early_length = (
-            batches[:cut].sum(0, dtype=float).T[..., None],
-            cut * sketch.batch_size,
-        )
+        early, early_length = _by_scalar(batches[:cut])[..., None], cut * sketch.batch_size
         step = (early - early_length * means) / np.sqrt(early_length * (length - early_length))
-        means = means + step * np.array([1, -1])
+        means = np.concatenate([means + step, means - step], -1)
     size, num_chains, parts = means.shape
     length, count = length / parts, sketch.totals.num_draws
     between = means.var((1, 2))
@@ -106,6 +103,11 @@ def _halves(sketch: Sketch, feature: int, num_groups: int) -> Chains:
     means = means[:, : num_chains - num_chains % num_groups].reshape(size, -1)
     unread = np.broadcast_to(0.0, (*means.shape, int(length)))
     return Chains(unread, means, within)
+
+
+def _by_scalar(batches: np.ndarray) -> np.ndarray:
+    """The sums `(k, chain)` of batches `(batch, chain, k)`."""
+    return batches.sum(0).T.astype(float, order="C")
 
 
 def _where_defined(sketch: Sketch, values: Any) -> np.ndarray:

@@ -2,11 +2,16 @@
 
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 
+from mcjax.cores import num_cores
+from mcjax.diagnostics.blocks import MAX_THREADS
 from mcjax.draws.ruler import Ruler
 from mcjax.draws.sketch import Segment, Sketch
+from mcjax.jax_settings import for_another_thread
 
 # The draws that a ruler is fitted to, and the values that are in hand at once.
 RULER_DRAWS, BLOCK_VALUES, SEGMENT_VALUES = 1024, 2**16, 2**24
@@ -23,15 +28,20 @@ def sketch_of(
     places = np.linspace(0, num_draws - 1, RULER_DRAWS).astype(int)
     sample = rows[places, np.arange(RULER_DRAWS) * math.ceil(num_chains / RULER_DRAWS) % num_chains]
     sketch = Sketch.empty(Ruler.fit(transform(sample[None])), num_chains)
-    width = min(max(BLOCK_VALUES // (16 * size), 1), num_chains)
+    width = min(max(BLOCK_VALUES // (16 * size), 1), math.ceil(num_chains / MAX_THREADS))
     height = min(max(BLOCK_VALUES // (width * size), 1), MAX_BLOCK_DRAWS)
     length = max(SEGMENT_VALUES // (num_chains * size), height)
-    for start in range(0, num_draws, length):
-        part = rows[start : start + length]
-        segment = Segment(sketch, len(part))
+
+    @for_another_thread
+    def write(segment: Segment, part: np.ndarray, first_chain: int) -> None:
+        chains = slice(first_chain, first_chain + width)
         for offset in range(0, len(part), height):
-            for chain in range(0, num_chains, width):
-                chains = slice(chain, chain + width)
-                segment.write(offset, chains, transform(part[offset : offset + height, chains]))
-        sketch.add(segment)
+            segment.write(offset, chains, transform(part[offset : offset + height, chains]))
+
+    with ThreadPoolExecutor(min(num_cores(), MAX_THREADS), "mcjax") as pool:
+        for start in range(0, num_draws, length):
+            part = rows[start : start + length]
+            segment = Segment(sketch, len(part))
+            list(pool.map(partial(write, segment, part), range(0, num_chains, width)))
+            sketch.add(segment)
     return sketch

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mcjax.compiling.program import Program
 from mcjax.draws.ruler import BULK, LINEAR, MAX_SCORE, NUM_FEATURES
 from mcjax.draws.sketch import Segment, Sketch, Totals
 
@@ -28,7 +29,8 @@ def zeros(sketch: Sketch, tile_size: int, dtype: np.dtype) -> Sums:
     num_batches, _, _, size = sketch.batches.shape
     extremes = np.full(size, np.inf, dtype), np.full(size, -np.inf, dtype)
     squares, counts = np.zeros((NUM_FEATURES, size), dtype), np.zeros_like(sketch.counts, np.int32)
-    batches = np.zeros((num_batches, NUM_FEATURES, tile_size, size), np.float32)
+    # These are large, so the device makes them itself.
+    batches = Program(lambda: jnp.zeros((num_batches, NUM_FEATURES, tile_size, size), "f4"))()
     return batches, Pooled(np.zeros(size, dtype), squares, *extremes, counts)
 
 

@@ -68,17 +68,27 @@ class Sketch:
 
     def add(self, segment: "Segment") -> None:
         with np.errstate(all="ignore"):
-            half = len(self.batches) // 2
-            while self.batch_size < segment.batch_size:
-                for index in range(half):
-                    self.batches[index] = self.batches[2 * index] + self.batches[2 * index + 1]
-                self.batches[half:] = 0
-                self.batch_size *= 2
-            first = self.num_draws // self.batch_size
-            self.batches[first : first + len(segment.batches)] += segment.batches
+            if not self.num_draws:  # there is nothing to merge yet
+                self.batch_size = segment.batch_size
+            if not self.num_draws and len(segment.batches) == len(self.batches):
+                self.batches = segment.batches
+            else:
+                self._add_batches(segment)
             self.totals = self.totals.plus(segment.totals)
         self.counts += segment.counts
         self.num_draws += segment.count
+
+    def _add_batches(self, segment: "Segment") -> None:
+        # Batches that came straight from a device are read-only.
+        batches = self.batches = np.require(self.batches, requirements="W")
+        half = len(batches) // 2
+        while self.batch_size < segment.batch_size:
+            for index in range(half):
+                batches[index] = batches[2 * index] + batches[2 * index + 1]
+            batches[half:] = 0
+            self.batch_size *= 2
+        first = self.num_draws // self.batch_size
+        batches[first : first + len(segment.batches)] += segment.batches
 
 
 class Segment:
@@ -105,7 +115,11 @@ class Segment:
 
     def place(self, chains: slice, batches: np.ndarray, totals: Totals, counts: np.ndarray) -> None:
         """Take in the sums that a device has made of all of a tile's draws."""
-        self.batches[:, :, chains], self._tiles[chains.start] = batches, totals
+        if batches.shape == self.batches.shape:  # one tile has all the chains, so nothing is copied
+            self.batches = batches
+        else:
+            self.batches[:, :, chains] = batches
+        self._tiles[chains.start] = totals
         with self._lock:
             self.counts += counts
 

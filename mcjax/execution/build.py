@@ -32,7 +32,7 @@ class Build(NamedTuple):
         joins_gradient: a gradient with a loop is compiled as one function, while another core
             compiles the rest. `garch` starts an eighth sooner.
         in_pieces: XLA does not compile the chunk's loops as single functions, which one core would
-            have to do. Eight schools starts a tenth sooner.
+            have to do. Eight schools starts a tenth sooner, but runs an eighth slower.
         library_products: matrix products call a library, and are not compiled. `gaussian` starts a
             tenth sooner.
         unfused: every operation is compiled by itself, and equal ones only once. A Student t with
@@ -64,7 +64,8 @@ class Build(NamedTuple):
         is_sprawling = cost.length >= MIN_UNFUSED_LENGTH and cost.largest <= MAX_UNFUSED_VALUES
         unfused = is_short and is_sprawling and HAS_NEW_EMITTERS
         fills_cores = plan.num_chains >= plan.tile_size * num_cores()
-        return cls(batching, False, not kernel._has_short_loops, library, unfused, fills_cores)
+        in_pieces = not (kernel._has_short_loops or plan.is_long)
+        return cls(batching, False, in_pieces, library, unfused, fills_cores)
 
     @property
     def assembles_gradient(self) -> bool:
@@ -84,7 +85,9 @@ def _batching(model: Model, kernel: Kernel, plan: Plan, tuning: Tuning) -> Batch
     if kernel.has_uneven_cost(tuning):
         return Batching.SEQUENTIAL  # `volatility` gains a quarter
     is_small = max(model.cost.largest, model.layout.size) <= MAX_LANE_VALUES
-    fills_lanes = is_small and plan.tile_size >= MIN_LANES and not model.cost.has_loop
+    # Random numbers from a key are several times faster with the chains last, however few they are.
+    is_wide = plan.tile_size >= MIN_LANES or kernel.noise_shape(model.layout).key
+    fills_lanes = is_small and is_wide and not model.cost.has_loop
     if kernel.is_plain_arithmetic and fills_lanes and HAS_NEW_EMITTERS:
         return Batching.CHAINS_LAST  # 4,096 chains of eight schools gain over a quarter
     return Batching.LOCKSTEP

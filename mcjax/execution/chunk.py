@@ -80,19 +80,31 @@ class Chunk:
 
     def read(self, rows: Any, length: int, num_chains: int) -> Transitions:
         """The first `length` transitions of the first `num_chains` chains, in NumPy or in JAX."""
-        axis = -1 if self.batching is Batching.CHAINS_LAST else 1
-        rows = jax.tree.map(lambda x: x.swapaxes(1, axis)[:length, :num_chains], rows)
+        is_last = self.batching is Batching.CHAINS_LAST
+
+        def part(array: Any, start: int = 0, stop: int | None = None) -> Any:
+            # Cut before the transposition, or XLA would transpose the whole array.
+            array = array[:, start:stop] if is_last else array[..., start:stop]
+            return self.swapped(array)[:length, :num_chains]
+
         if self.batching is Batching.ASYNCHRONOUS:
             ends = [0, *np.cumsum(self._vector_sizes), None]
             position, *gradient, packed = (rows[..., a:b] for a, b in pairwise(ends))
             rows = position, gradient[0] if gradient else None, packed
-        position, gradient, packed = rows
         info, start = {}, 0
         for name, (shape, dtype) in self._statistics.items():
             stop = start + math.prod(shape)
-            info[name] = packed[..., start:stop].reshape(length, num_chains, *shape).astype(dtype)
+            info[name] = (
+                part(rows[2], start, stop).reshape(length, num_chains, *shape).astype(dtype)
+            )
             start = stop
+        position, gradient = jax.tree.map(part, rows[:2])
         return Transitions(position, info.pop("lp"), gradient, info)
+
+    def swapped(self, arrays: Any) -> Any:
+        """From the order of axes that the rows have to `(draw, chain, ...)`, or back."""
+        axis = -1 if self.batching is Batching.CHAINS_LAST else 1
+        return jax.tree.map(lambda x: x.swapaxes(1, axis), arrays)
 
     def _row(self, state: State, info: Info) -> Any:
         """What is kept of a transition: its position, its gradient and its statistics."""

@@ -150,8 +150,7 @@ class Executor:
 
     def skip(self, chains: Chains, tuning: Tuning, count: int) -> tuple[Chains, int]:
         """Make `count` transitions, and keep only the number of evaluations that they took."""
-        # On a CPU, compiled noise for a whole chunk would cost more than these few transitions.
-        counter: Any = Counter() if self.plan.for_accelerator else lambda *x: x[-1].evaluations
+        counter: Any = Counter() if self.plan.is_long else lambda *x: x[-1].evaluations
         chains, tiles = self.stream(chains, tuning, count, counter)
         return chains, sum(map(sum, tiles))
 

@@ -62,7 +62,7 @@ class Group:
                 return partial(self._consumed, consume, chunk, rows, offset, length)
             inputs, num_rows = consume.inputs(offset, length)
             carry, rows = programs.reduce(chunk, consume, carry, rows, self._is_real, inputs)
-            return partial(self._taken, consume, self._sent(rows, num_rows), offset, length)
+            return partial(self._taken, consume, chunk, self._sent(rows, num_rows), offset, length)
 
         offsets = takewhile(lambda _: not cancelled.is_set(), range(0, count, plan.chunk_length))
         # On a CPU, the other tiles keep the cores busy while the host handles this one's chunk.
@@ -81,8 +81,14 @@ class Group:
         parts = self._received(rows)
         return [consume(x, offset, read(part, length, x.stop - x.start)) for x, part in parts]
 
-    def _taken(self, reducer: Reducer, rows: Rows, offset: int, length: int) -> list[Any]:
-        return [reducer.take(tile, offset, length, part) for tile, part in self._received(rows)]
+    def _taken(
+        self, reducer: Reducer, chunk: BoundChunk, rows: Rows, offset: int, length: int
+    ) -> list[Any]:
+        swapped = chunk.compiled.function.swapped
+        return [
+            reducer.take(tile, offset, length, part._replace(leading=swapped(part.leading)))
+            for tile, part in self._received(rows)
+        ]
 
     def _sent(self, rows: Rows, count: int) -> Rows:
         """The part of `rows` that matters, with its copy to the host set going."""

@@ -80,11 +80,16 @@ class Programs:
             return self._call(_shared.get(key, lambda: generator), *counters)
 
     def reduce(self, chunk: "BoundChunk", reducer: Reducer, *args: Any) -> tuple[Rows, Rows]:
-        """`Reducer.reduce` on a group, with the chunk's rows in place of its transitions."""
+        """`Reducer.reduce` on a group, with the chunk's rows in place of its transitions.
+
+        The leading rows that it gives are `Chunk.swapped`, as NumPy transposes far faster than XLA.
+        """
+        function = chunk.compiled.function
 
         def reduce(carry: Rows, rows: Any, is_real: Any, inputs: Any) -> tuple[Rows, Rows]:
-            made = chunk.compiled.function.read(rows, self.plan.chunk_length, len(is_real))
-            return reducer.reduce(carry, made, is_real, inputs)
+            made = function.read(rows, self.plan.chunk_length, len(is_real))
+            carry, kept = reducer.reduce(carry, made, is_real, inputs)
+            return carry, kept._replace(leading=function.swapped(kept.leading))
 
         return self._call(self._small((chunk.compiled, reducer.key), reduce), *args)
 
@@ -130,7 +135,9 @@ class Programs:
         build = Build.choose(model, kernel, plan, tuning, gradient)
         density: Any = model.density
         if gradient is not None:
-            density = replaying(gradient, build.assembles_gradient, build.joins_gradient)
+            # On an accelerator, each branch would have to wait for the host.
+            defers = not (plan.for_accelerator or build.assembles_gradient or build.joins_gradient)
+            density = replaying(gradient, build.assembles_gradient, build.joins_gradient, defers)
         compiled = _Compiled(Chunk(density, kernel, noise, build.batching), build.options)
         if gradient is not None:
             places = tuple(x.sharding for x in jax.tree.leaves(inputs))

@@ -76,11 +76,11 @@ class TransportMap(NamedTuple):
         reference = local.centre + (state.position - local.centre) / local.scale - local.bend
         return self._pulled_back(local, reference, state)
 
-    def evaluate(self, state_at: Callable[[Any], State], reference: Any) -> State:
+    def evaluate(self, state_at: Callable[..., State], reference: Any, **options: Any) -> State:
         """The state at a `reference` position, given `state_at` for the original coordinates."""
         local = self._at(reference)
         position = local.centre + local.scale * (reference - local.centre + local.bend)
-        return self._pulled_back(local, reference, state_at(position))
+        return self._pulled_back(local, reference, state_at(position, **options))
 
     def _at(self, position: Any) -> "_Local":
         xp, unclipped = position.__array_namespace__(), self.standardised(position)

@@ -50,6 +50,10 @@ class Gibbs(Kernel):
 
     moves_integers = True
 
+    @property
+    def is_plain_arithmetic(self) -> bool:  # type: ignore[override]
+        return self.scan == "systematic" and all(isinstance(x, Exact) for x in self.kernels)
+
     def transition(
         self, noise: Noise, density: Density, state: State, tuning: Tuning
     ) -> tuple[State, Info]:

@@ -52,7 +52,7 @@ class HMC(Hamiltonian):
         # The digits of `choice` that picked no entry are a uniform number of their own.
         transport = schedule.transport and schedule.transport.widened(choice * SCHEDULE_SIZE % 1)
         step_size = tuning.step_size * step_scale
-        locate: Callable[[Array], State] = partial(state_at, density)
+        locate: Callable[..., State] = partial(state_at, density)
         if transport:
             state, locate = transport.to_reference(state), partial(transport.evaluate, locate)
         first = Phase(state, noise.normal)

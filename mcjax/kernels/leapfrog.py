@@ -31,8 +31,8 @@ class Phase(NamedTuple):
         return self.kinetic_energy - self.state.logdensity
 
 
-def state_at(density: Density, position: Array) -> State:
-    logdensity, gradient = value_and_grad(density, position)
+def state_at(density: Density, position: Array, needs_value: Array | None = None) -> State:
+    logdensity, gradient = value_and_grad(density, position, needs_value)
     # Any force that depends on the position alone keeps a step exact, so coast over NaNs.
     return State(position, logdensity, jnp.where(jnp.isnan(gradient), 0, gradient))
 
@@ -45,7 +45,7 @@ def leapfrog(density: Density, phase: Phase, step_size: Array, metric: Metric) -
 
 
 def trajectory(
-    locate: Callable[[Array], State],
+    locate: Callable[..., State],
     phase: Phase,
     step_size: Array,
     num_steps: Array,
@@ -64,10 +64,12 @@ def trajectory(
 
     def step(index: Array, phase: Phase) -> Phase:
         time = jnp.where(index == 0, 0.5, 1) * step_size
-        return _drift(locate, _kick(phase, time, metric), drift, metric)
+        locate_next = partial(locate, needs_value=index + 1 == count)
+        return _drift(locate_next, _kick(phase, time, metric), drift, metric)
 
     # Loops that count in the same type share compiled code, and a chunk's is unsigned.
-    last = lax.fori_loop(np.uint32(0), jnp.uint32(num_steps), step, phase)
+    count = jnp.uint32(num_steps)
+    last = lax.fori_loop(np.uint32(0), count, step, phase)
     return _kick(last, step_size / 2, metric)
 
 

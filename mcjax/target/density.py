@@ -33,10 +33,16 @@ class Density:
 class Replayed(NamedTuple):
     """Stands in for a `Density` of which only `value_and_grad` is asked."""
 
-    evaluate: Callable[[Array], Any]
+    evaluate: Callable[[Array, Array | None], Any]
 
 
-def value_and_grad(density: Callable[[Array], Array] | Replayed, flat: Array) -> Any:
-    """The log-density and its gradient at a flat position."""
-    evaluate = density.evaluate if isinstance(density, Replayed) else jax.value_and_grad(density)
-    return evaluate(flat)
+def value_and_grad(
+    density: Callable[[Array], Array] | Replayed, flat: Array, needs_value: Array | None = None
+) -> Any:
+    """The log-density and its gradient at a flat position.
+
+    Where a traced `needs_value` is false, the log-density may be left out, and is then zero.
+    """
+    if isinstance(density, Replayed):
+        return density.evaluate(flat, needs_value)
+    return jax.value_and_grad(density)(flat)

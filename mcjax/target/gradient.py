@@ -9,6 +9,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr
 
 from mcjax.compiling.assembly import assembled
+from mcjax.compiling.deferral import deferring_value
 from mcjax.compiling.folding import folded
 from mcjax.compiling.joining import joined
 from mcjax.compiling.tracing import trace
@@ -30,13 +31,20 @@ def trace_gradient(model: Model) -> tuple[Any, Inputs]:
     return closed.jaxpr, Inputs(list(closed.consts), model.data.arrays)
 
 
-def replaying(jaxpr: Any, assemble: bool, join: bool) -> Callable[[Inputs], Replayed]:
-    """What stands in for `Model.density`. The flags ask for `assembled` and `joined`."""
+def replaying(
+    jaxpr: Any, assemble: bool, join: bool, defer: bool = False
+) -> Callable[[Inputs], Replayed]:
+    """What stands in for `Model.density`.
+
+    The flags ask for `assembled`, `joined` and `deferring_value`.
+    """
 
     # `vmap` goes over a loop's body twice, but only once over a `jit` within it.
     @jax.jit
-    def evaluate(inputs: Inputs, flat: Array) -> Any:
+    def evaluate(inputs: Inputs, flat: Array, needs_value: Array | None) -> Any:
         closed = ClosedJaxpr(jaxpr, inputs.captured)
+        if defer and needs_value is not None:
+            return deferring_value(closed, needs_value, *inputs.data, flat)
         return (assembled if assemble else folded)(closed, *inputs.data, flat)
 
     return lambda inputs: Replayed(partial(joined(evaluate) if join else evaluate, inputs))

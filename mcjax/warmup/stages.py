@@ -102,6 +102,7 @@ def _adapt(
         is_over = RULES[warming.stage](warming, window, evaluate) or (
             is_last and warming.stage == REFINE
         )
+        warming.autocorrelation_time = convergence.autocorrelation_time(window)
         forecast = _forecast(warming, executor, window, budget)
         if warming.tuner.choose_moves(window, warming.healthy, forecast):
             is_over = False
@@ -170,7 +171,9 @@ def _fan_out(warming: Warming, executor: Executor, left: int, report: Callable[[
     if left <= 0 or not (has_fixed_length or plan.num_superchains):
         return True
     tuning, segment = warming.tuning_of_all(plan), executor.segment_length(warming.steps)
-    length = min(left, max(2, warming.stage_length // 2))
+    # In less time than this, the mean of a superchain would still show where it began.
+    needed = warming.autocorrelation_time * math.log(plan.num_chains / plan.num_pilots) / 4
+    length = math.ceil(min(left, max(2, warming.stage_length // 2 or needed)))
     for done in range(0, length, segment):
         warming.chains, spent = executor.skip(warming.chains, tuning, min(segment, length - done))
         warming.count(spent, executor.evaluation_work)
@@ -188,7 +191,7 @@ def _forecast(
     return Forecast(
         model=executor.model,
         draws=warming.expected_draws,
-        autocorrelation_time=convergence.autocorrelation_time(window),
+        autocorrelation_time=warming.autocorrelation_time,
         evaluation_work=executor.evaluation_work,
         error=max(min(warming.expected_draws, MAX_SEEN / SHARE_SEEN), 1) ** -0.5,
         is_mixing=convergence.is_mixing(window),

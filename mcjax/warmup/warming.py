@@ -30,6 +30,7 @@ class Warming:
         total_evaluations: the same over all chains.
         work: their estimated cost, in additions.
         cost_per_ess: the evaluations for each effective draw in the last window of refining.
+        autocorrelation_time: of the slowest coordinate in the last window.
     """
 
     chains: Chains
@@ -46,6 +47,7 @@ class Warming:
     total_evaluations: int = 0
     work: float = 0.0
     cost_per_ess: float = math.inf
+    autocorrelation_time: float = 1.0
 
     @property
     def steps(self) -> float:

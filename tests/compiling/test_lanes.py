@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from jax import lax
 
+from mcjax.compiling.equations import primitives
 from mcjax.compiling.lanes import vmap_last
 from tests.compiling.densities import DENSITIES, SIZE
 
@@ -63,3 +64,30 @@ def test_lanes_stay_last_through_a_loop_of_shared_length():
     program = str(jax.make_jaxpr(vmap_last(descend, (-1, None)))(np.ones((SIZE, 37)), 4))
     assert ",37]" in program
     assert "[37," not in program
+
+
+def random_words(key):
+    first, rest = jax.random.split(key), jax.random.split(jax.random.fold_in(key, 3), (2, 3))
+    words = [jax.random.bits(first[0], (3, 2), dtype) for dtype in ("u1", "u2", "u4", "u8")]
+    several = jax.vmap(jax.random.bits)(rest[1])
+    return words, several, jax.random.bits(rest[0, 2]), jax.random.key_data(rest)
+
+
+@pytest.mark.parametrize("is_partitionable", [True, False])
+def test_random_bits_are_exactly_those_of_jax(is_partitionable):
+    with jax.threefry_partitionable(is_partitionable):
+        keys = jax.random.split(jax.random.key(7), LANES)
+        expected = jax.jit(jax.vmap(random_words, -1, -1))(keys)
+        chex.assert_trees_all_equal(jax.jit(vmap_last(random_words, (-1,)))(keys), expected)
+
+
+def test_another_generator_is_left_to_jax():
+    keys = jax.random.split(jax.random.key(7, impl="rbg"), LANES)
+    draw = lambda key: jax.random.bits(key, (3,))  # noqa: E731
+    np.testing.assert_array_equal(vmap_last(draw, (-1,))(keys), jax.vmap(draw, -1, -1)(keys))
+
+
+def test_the_default_generator_is_written_out():
+    keys = jax.random.split(jax.random.key(0), LANES)
+    draw = vmap_last(lambda key: jax.random.normal(jax.random.split(key)[1], (3,)), (-1,))
+    assert not {"random_bits", "random_split"} & primitives(jax.make_jaxpr(draw)(keys).jaxpr)

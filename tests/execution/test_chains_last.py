@@ -21,6 +21,14 @@ KERNELS = {
     "hmc": kernels.hmc(step_size=0.3, num_steps=3, mass_matrix=np.eye(4) + 0.2),
     "mala": kernels.mala(step_size=0.5),
     "random_walk": kernels.random_walk(step_size=0.5, steps="uniform"),
+    # Only the arithmetic is compared, so these need not be the density's own conditionals.
+    "gibbs": kernels.gibbs(
+        {
+            "line": lambda key, x: x["other"] + jax.random.normal(key, (2,)),
+            "scale": lambda key, x: jax.random.exponential(key) + x["line"][1] ** 2,
+            "other": lambda key, x: jax.random.uniform(key) * x["scale"],
+        }
+    ),
 }
 
 
