@@ -43,7 +43,8 @@ class Derivatives:
 
         vectors = np.zeros((self._width, self.size), self.dtype)
         try:
-            self._program = Program(evaluate, self._data, vectors[0], vectors, in_pieces=True)
+            pieces = not model.cost.has_loop  # a loop is fast only as one function
+            self._program = Program(evaluate, self._data, vectors[0], vectors, in_pieces=pieces)
             self._program.prepare(self._data, vectors[0], vectors)
         except Exception as error:  # whatever a user's rule or callback raises when differentiated
             raise NoStructureError("JAX cannot differentiate the density twice") from error
