@@ -51,7 +51,5 @@ def _in_two_parts(flat: ClosedJaxpr, early: set[int], is_wanted: Any, position: 
 
     _, gradient = replay(flat, [position], only_early)
     zero = np.zeros((), position.dtype)
-    return [
-        lax.cond(is_wanted, lambda: replay(flat, [position], the_rest)[0], lambda: zero),
-        gradient,
-    ]
+    value = lax.cond(is_wanted, lambda: replay(flat, [position], the_rest)[0], lambda: zero)
+    return [value, gradient]

@@ -91,14 +91,13 @@ class Chunk:
             ends = [0, *np.cumsum(self._vector_sizes), None]
             position, *gradient, packed = (rows[..., a:b] for a, b in pairwise(ends))
             rows = position, gradient[0] if gradient else None, packed
-        info, start = {}, 0
+        (*vectors, packed), info, start = rows, {}, 0
         for name, (shape, dtype) in self._statistics.items():
             stop = start + math.prod(shape)
-            info[name] = (
-                part(rows[2], start, stop).reshape(length, num_chains, *shape).astype(dtype)
-            )
+            values = part(packed, start, stop).reshape(length, num_chains, *shape)
+            info[name] = values.astype(dtype)
             start = stop
-        position, gradient = jax.tree.map(part, rows[:2])
+        position, gradient = jax.tree.map(part, vectors)
         return Transitions(position, info.pop("lp"), gradient, info)
 
     def swapped(self, arrays: Any) -> Any:

@@ -55,12 +55,12 @@ class CombinedEntries(NamedTuple):
     basis: Any
 
     def read(self, products: Array) -> Array:
-        return _weighted_sum(exact_dot(self.weigher, products[0]), self.basis)
+        return exact_dot(exact_dot(self.weigher, products[0]), self.basis)
 
     def summed(self, products: Array) -> Array:
         """For each entry of the diagonal, the size of all the terms whose sum it is."""
         weights = jnp.linalg.norm(self.weigher * products[0], axis=1)
-        return _weighted_sum(weights, abs(self.basis[:, : products.shape[1]]))
+        return exact_dot(weights, abs(self.basis[:, : products.shape[1]]))
 
 
 class Conditional(NamedTuple):
@@ -117,8 +117,8 @@ class Anchor(NamedTuple):
     def followed(self, change: Any) -> Any:
         """The position with latent variables that suit such a change of the scales."""
         covered = change.clip(-self.reach if self.floor is None else self.floor, self.reach)
-        slopes = self.drift.reshape(-1, len(self.position))
-        return self.position + _weighted_sum(covered.ravel(), slopes)
+        steps = covered[..., None] * self.drift
+        return self.position + steps.reshape(-1, len(self.position)).sum(0)
 
 
 @stored("scales", "is_latent", "anchor", "entries", "outer", "elimination")
@@ -156,8 +156,3 @@ class ConditionalMap(NamedTuple):
 
     def _latent_part(self, vectors: Array) -> Array:
         return jnp.where(self.is_latent & jnp.isfinite(vectors), vectors, 0)
-
-
-def _weighted_sum(weights: Any, rows: Any) -> Any:
-    """`weights @ rows`, written out. XLA's library takes several times as long for so few rows."""
-    return (weights[:, None] * rows).sum(0)

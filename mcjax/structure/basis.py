@@ -44,9 +44,8 @@ def find_basis(
         scaled = matrices * entry_unit
         scaled /= np.linalg.norm(scaled, axis=1, keepdims=True)
         _, strengths, basis = np.linalg.svd(scaled, full_matrices=False)
-        basis = basis[strengths > np.finfo(dtype).eps ** INDEPENDENT * strengths[0]] / np.where(
-            entry_unit, entry_unit, np.inf
-        )
+        is_independent = strengths > np.finfo(dtype).eps ** INDEPENDENT * strengths[0]
+        basis = basis[is_independent] / np.where(entry_unit, entry_unit, np.inf)
         products = np.array([curvature.matrix(x) @ probe * unit for x in basis])
         return CombinedEntries(probe[None], np.linalg.pinv(products).T * unit, basis)
 
