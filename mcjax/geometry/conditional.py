@@ -42,11 +42,11 @@ class ColouredEntries(NamedTuple):
 
 @stored("probes", "weigher", "basis")
 class CombinedEntries(NamedTuple):
-    """Reads a matrix that is a weighted sum of a few fixed ones from its product with one vector.
+    """Reads a matrix that is a weighted sum of a few fixed ones from its products with vectors.
 
     Attributes:
-        probes: `(1, size)`, that vector.
-        weigher: `(matrix, size)`, which takes the product to the weights.
+        probes: `(probe, size)`, those vectors. One is usually enough.
+        weigher: `(matrix, probe * size)`, which takes the products to the weights.
         basis: `(matrix, value)`, the values of the fixed matrices.
     """
 
@@ -55,11 +55,11 @@ class CombinedEntries(NamedTuple):
     basis: Any
 
     def read(self, products: Array) -> Array:
-        return exact_dot(exact_dot(self.weigher, products[0]), self.basis)
+        return exact_dot(exact_dot(self.weigher, products.ravel()), self.basis)
 
     def summed(self, products: Array) -> Array:
         """For each entry of the diagonal, the size of all the terms whose sum it is."""
-        weights = jnp.linalg.norm(self.weigher * products[0], axis=1)
+        weights = jnp.linalg.norm(self.weigher * products.ravel(), axis=1)
         return exact_dot(weights, abs(self.basis[:, : products.shape[1]]))
 
 

@@ -70,6 +70,8 @@ def analyse(
     stranded = _stranded(laplace, anchor, sd, points)
     if len(curvature.probes) > (1 if derivatives.dtype == np.float64 else FLOAT32_COLOURS):
         combined = find_basis(laplace, anchor, sd, points[~stranded])
+    if combined and len(combined.probes) >= len(curvature.probes):
+        combined = None
     anchor = Anchor(*(x.astype(derivatives.dtype) for x in anchor))
     proposal = Copula.around(anchor.position[~curvature.is_free], covariance)
     return (
