@@ -70,6 +70,13 @@ def estimate_cost(jaxpr: Any, varying: list[bool]) -> Cost:
     return Cost(work, largest, shared, has_loop, length)
 
 
+def count_costly(jaxpr: Any) -> int:
+    """The values that all costly functions in `jaxpr` give, at any depth."""
+    own = (x for x in jaxpr.eqns if x.primitive.name in _TRANSCENDENTAL | _SPECIAL)
+    inner = (count_costly(x) for equation in jaxpr.eqns for x in inner_jaxprs(equation))
+    return sum(_size(x.outvars[0]) for x in own) + sum(inner)
+
+
 def costly_values(jaxpr: Any) -> Iterator[tuple[Any, int]]:
     """The equations that apply a costly function to what the inputs give, each with its size."""
     live = set(jaxpr.invars)

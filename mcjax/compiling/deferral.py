@@ -11,13 +11,18 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr
 
-from mcjax.compiling.cost import costly_values, needed_equations
+from mcjax.compiling.cost import costly_values, count_costly, needed_equations
 from mcjax.compiling.equations import as_written, if_understood, replay
 from mcjax.compiling.folding import fold, folded
 from mcjax.compiling.tracing import trace
 
 # The branch costs about as much as it saves if it skips so many logarithms or the like.
 MIN_SKIPPED = 512
+
+
+def may_defer(jaxpr: Any) -> bool:
+    """A quick test, which spares most small models a second trace."""
+    return count_costly(jaxpr) >= MIN_SKIPPED
 
 
 def deferring_value(closed: Any, is_wanted: Any, *args: Any) -> list[Any]:

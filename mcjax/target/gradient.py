@@ -9,7 +9,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr
 
 from mcjax.compiling.assembly import assembled
-from mcjax.compiling.deferral import deferring_value
+from mcjax.compiling.deferral import deferring_value, may_defer
 from mcjax.compiling.folding import folded
 from mcjax.compiling.joining import joined
 from mcjax.compiling.tracing import trace
@@ -39,12 +39,17 @@ def replaying(
     The flags ask for `assembled`, `joined` and `deferring_value`.
     """
 
+    defer = defer and may_defer(jaxpr)
+
     # `vmap` goes over a loop's body twice, but only once over a `jit` within it.
     @jax.jit
-    def evaluate(inputs: Inputs, flat: Array, needs_value: Array | None) -> Any:
+    def staged(inputs: Inputs, flat: Array, needs_value: Array | None) -> Any:
         closed = ClosedJaxpr(jaxpr, inputs.captured)
-        if defer and needs_value is not None:
+        if needs_value is not None:
             return deferring_value(closed, needs_value, *inputs.data, flat)
         return (assembled if assemble else folded)(closed, *inputs.data, flat)
 
-    return lambda inputs: Replayed(partial(joined(evaluate) if join else evaluate, inputs))
+    def evaluate(inputs: Inputs, flat: Array, needs_value: Array | None) -> Any:
+        return (joined(staged) if join else staged)(inputs, flat, needs_value if defer else None)
+
+    return lambda inputs: Replayed(partial(evaluate, inputs))
