@@ -12,6 +12,7 @@ from mcjax.compiling.equations import inner_jaxprs
 # Rough costs for each element, against an addition's.
 _TRANSCENDENTAL = {"exp", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "pow"}
 _SPECIAL = {"lgamma", "digamma", "erf", "erfc", "erf_inv", "igamma", "igammac"}
+_COSTLY = _TRANSCENDENTAL | _SPECIAL
 _FACTORISATIONS = {"cholesky", "triangular_solve", "lu", "qr", "eigh", "svd"}
 _UNKNOWN_TRIP_COUNT = 20
 # The name of the `jit` around a black box. A trace cannot show its work, which is taken to be a few
@@ -72,7 +73,7 @@ def estimate_cost(jaxpr: Any, varying: list[bool]) -> Cost:
 
 def count_costly(jaxpr: Any) -> int:
     """The values that all costly functions in `jaxpr` give, at any depth."""
-    own = (x for x in jaxpr.eqns if x.primitive.name in _TRANSCENDENTAL | _SPECIAL)
+    own = (x for x in jaxpr.eqns if x.primitive.name in _COSTLY)
     inner = (count_costly(x) for equation in jaxpr.eqns for x in inner_jaxprs(equation))
     return sum(_size(x.outvars[0]) for x in own) + sum(inner)
 
@@ -83,7 +84,7 @@ def costly_values(jaxpr: Any) -> Iterator[tuple[Any, int]]:
     for equation in jaxpr.eqns:
         if not live.isdisjoint(_variables(equation.invars)):
             live.update(equation.outvars)
-            if equation.primitive.name in _TRANSCENDENTAL | _SPECIAL:
+            if equation.primitive.name in _COSTLY:
                 yield equation, _size(equation.outvars[0])
 
 

@@ -16,7 +16,7 @@ from mcjax.compiling.equations import as_written, if_understood, replay
 from mcjax.compiling.folding import fold, folded
 from mcjax.compiling.tracing import trace
 
-# The branch costs about as much as it saves if it skips so many logarithms or the like.
+# The branch must skip so many logarithms or the like. It is a loss with 200, and a gain with 1,000.
 MIN_SKIPPED = 512
 
 

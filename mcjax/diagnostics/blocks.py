@@ -74,7 +74,7 @@ def map_quantities(statistic: Callable[[np.ndarray], np.ndarray], draws: np.ndar
 
     keep_freed_memory()
     starts = range(0, flat.shape[2], width)
-    num_threads = min(len(starts), _num_threads()) if flat.size >= THREADED_SIZE else 1
+    num_threads = min(len(starts), usable_threads()) if flat.size >= THREADED_SIZE else 1
     if num_threads == 1:
         parts = [apply(start) for start in starts]
     else:
@@ -112,5 +112,6 @@ def standardise(block: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return deviations, ((first + offset) * scale).ravel(), scale.ravel()
 
 
-def _num_threads() -> int:
+def usable_threads() -> int:
+    """How many threads may work on blocks of draws at once."""
     return min(num_cores(), MAX_THREADS)

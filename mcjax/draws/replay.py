@@ -7,8 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from mcjax.cores import num_cores
-from mcjax.diagnostics.blocks import MAX_THREADS
+from mcjax.diagnostics.blocks import MAX_THREADS, usable_threads
 from mcjax.draws.ruler import Ruler
 from mcjax.draws.sketch import Segment, Sketch
 from mcjax.jax_settings import for_another_thread
@@ -38,7 +37,7 @@ def sketch_of(
         for offset in range(0, len(part), height):
             segment.write(offset, chains, transform(part[offset : offset + height, chains]))
 
-    with ThreadPoolExecutor(min(num_cores(), MAX_THREADS), "mcjax") as pool:
+    with ThreadPoolExecutor(usable_threads(), "mcjax") as pool:
         for start in range(0, num_draws, length):
             part = rows[start : start + length]
             segment = Segment(sketch, len(part))

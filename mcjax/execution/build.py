@@ -72,6 +72,13 @@ class Build(NamedTuple):
         """With the chains last, this makes 4,096 chains of eight schools an eighth faster."""
         return self.batching is Batching.CHAINS_LAST
 
+    def defers_value(self, plan: Plan) -> bool:
+        """Whether a step may skip the density's value. A logistic regression gains a third.
+
+        On an accelerator, each branch would have to wait for the host.
+        """
+        return not (plan.for_accelerator or self.assembles_gradient or self.joins_gradient)
+
     @property
     def options(self) -> dict[str, bool]:
         return {name: getattr(self, name) for name in self._fields[2:]}

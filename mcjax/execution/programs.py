@@ -135,8 +135,7 @@ class Programs:
         build = Build.choose(model, kernel, plan, tuning, gradient)
         density: Any = model.density
         if gradient is not None:
-            # On an accelerator, each branch would have to wait for the host.
-            defers = not (plan.for_accelerator or build.assembles_gradient or build.joins_gradient)
+            defers = build.defers_value(plan)
             density = replaying(gradient, build.assembles_gradient, build.joins_gradient, defers)
         compiled = _Compiled(Chunk(density, kernel, noise, build.batching), build.options)
         if gradient is not None:

@@ -76,12 +76,12 @@ class SparseFactor(NamedTuple):
         for direction in self.directions[::-1]:
             step = _corrected(step, direction, -1)
         rows, columns = self.elimination[1:]
-        return _back_substitute((step / self.root, self.multipliers), (rows, columns))
+        return _backward((step / self.root, self.multipliers), (columns, rows))
 
     def pull(self, gradient: Array) -> Array:
         """A^T g, by forward substitution."""
         rows, columns = self.elimination[1:]
-        whitened = _substitute((gradient, self.multipliers), (rows, columns)) / self.root
+        whitened = _forward((gradient, self.multipliers), (rows, columns)) / self.root
         for direction in self.directions:
             whitened = _corrected(whitened, direction, -1)
         return whitened
@@ -124,21 +124,17 @@ def _eliminate(numbers: tuple[Array], updates: Array) -> Array:
     return lax.scan(update, numbers[0], updates)[0]
 
 
-@_with_chains_last
-def _substitute(numbers: tuple[Array, Array], places: tuple[Array, Array]) -> Array:
-    (vector, multipliers), (rows, columns) = numbers, places
-    return lax.scan(_substitute_block, vector, (rows, columns, multipliers))[0]
+def _substitute(numbers: tuple[Array, Array], places: tuple[Array, Array], reverse: bool) -> Array:
+    def apply(vector: Array, block: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        target, source, multiplier = block
+        return _subtract(vector, target, multiplier * _take(vector, source)), None
+
+    vector, multipliers = numbers
+    return lax.scan(apply, vector, (*places, multipliers), reverse=reverse)[0]
 
 
-@_with_chains_last
-def _back_substitute(numbers: tuple[Array, Array], places: tuple[Array, Array]) -> Array:
-    (vector, multipliers), (rows, columns) = numbers, places
-    return lax.scan(_substitute_block, vector, (columns, rows, multipliers), reverse=True)[0]
-
-
-def _substitute_block(vector: Array, block: tuple[Array, Array, Array]) -> tuple[Array, None]:
-    target, source, multiplier = block
-    return _subtract(vector, target, multiplier * _take(vector, source)), None
+_forward = _with_chains_last(lambda numbers, places: _substitute(numbers, places, False))
+_backward = _with_chains_last(lambda numbers, places: _substitute(numbers, places, True))
 
 
 def _corrected(vector: Array, direction: Array, sign: int) -> Array:

@@ -43,8 +43,8 @@ class Kernel(ABC):
     # True if a function of the user's describes the target a second time, as an exact
     # conditional does. The kernel is then wrong for any other density, such as a heated one.
     _restates_target: bool = False
-    # True if most of a transition's work is in loops of many small steps, which a CPU runs at half
-    # speed or less unless each is compiled as one function.
+    # True if most of a transition's work is in loops of many small steps, which run faster if
+    # each is compiled as one function: by an eighth on JAX 0.12, and several times on JAX 0.10.
     _has_short_loops: bool = False
 
     def init(self, logdensity: Callable[[Any], Any], position: Any) -> State:

@@ -5,6 +5,7 @@ one needs a matrix for each pair of scales, and a few more for what is left. One
 then give the weights, where reading the entries takes one product for each colour.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -46,8 +47,10 @@ def find_basis(
     probes = unit * rng.uniform(1, 2, (MAX_PROBES, size)) * rng.choice([-1, 1], (MAX_PROBES, size))
     entry_unit = unit[curvature.rows] * unit[curvature.columns]
 
-    def combination() -> CombinedEntries:
-        scaled = matrices * entry_unit
+    @functools.lru_cache(1)
+    def combination(count: int) -> CombinedEntries:
+        """The sum that the first `count` matrices give. Most tries add none, so it is kept."""
+        scaled = matrices[:count] * entry_unit
         scaled /= np.linalg.norm(scaled, axis=1, keepdims=True)
         _, strengths, basis = np.linalg.svd(scaled, full_matrices=False)
         is_independent = strengths > np.finfo(dtype).eps ** INDEPENDENT * strengths[0]
@@ -67,7 +70,7 @@ def find_basis(
         gaussian = Gaussian(curvature, laplace.order, entries := curvature.entries(point))
         if not gaussian.is_positive or laplace.marginal(point, gaussian) < lowest:
             return np.nan
-        used, weigher, basis = combination()
+        used, weigher, basis = combination(len(matrices))
         products = (used @ gaussian.matrix).ravel().astype(dtype)
         summed = weigher.astype(dtype) @ products @ basis.astype(dtype)
         wrong = curvature.matrix(summed) - gaussian.matrix
@@ -91,8 +94,8 @@ def find_basis(
         if not np.isnan(error := error_at(change, lowest)):
             errors.append(error)
         if len(errors) >= PASSES and max(errors[-PASSES:]) < MAX_ERROR:
-            return combination()
+            return combination(len(matrices))
         if len(matrices) >= most:
             break
     is_usable = len(errors) >= PASSES and np.median(errors[-PASSES:]) < USABLE_ERROR
-    return combination() if is_usable else None
+    return combination(len(matrices)) if is_usable else None

@@ -20,9 +20,8 @@ def untuned_map(layout: Layout, scales: np.ndarray) -> tuple[ConditionalMap, Cop
     pattern = symmetric_pattern(*np.triu_indices(size if size <= MAX_FULL_SIZE else 0), size)
     colouring = Colouring(pattern, np.isin(np.arange(size), scales, invert=True))
     ordering = order_for_elimination(colouring.pattern, np.inf)
-    origin = Anchor(
-        *(np.zeros(x, layout.dtype) for x in (size, (0, count, size), *[(0, count)] * 2))
-    )
+    no_drift, no_ramps = (np.zeros(x, layout.dtype) for x in [(0, count, size), (0, count)])
+    origin = Anchor(np.zeros(size, layout.dtype), no_drift, no_ramps, no_ramps)
     no_outer = np.zeros((0, size))
     proposal = Copula.around(np.zeros(count, layout.dtype), np.eye(count))
     return conditional_map(colouring, ordering, origin, no_outer, None), proposal

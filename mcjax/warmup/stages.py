@@ -93,6 +93,7 @@ def _adapt(
     # A last window that would be short is joined to the one before it.
     is_last = left < 2 * warming.window_length
     window = run_window(warming, executor, left if is_last else warming.window_length, report)
+    warming.autocorrelation_time = convergence.autocorrelation_time(window)
 
     def evaluate(positions: np.ndarray) -> State:
         warming.count(len(positions), executor.evaluation_work)
@@ -102,7 +103,6 @@ def _adapt(
         is_over = RULES[warming.stage](warming, window, evaluate) or (
             is_last and warming.stage == REFINE
         )
-        warming.autocorrelation_time = convergence.autocorrelation_time(window)
         forecast = _forecast(warming, executor, window, budget)
         if warming.tuner.choose_moves(window, warming.healthy, forecast):
             is_over = False
@@ -138,7 +138,8 @@ def _refine(warming: Warming, window: Transitions, evaluate: Evaluate) -> bool:
         np.clip(SHARE_SEEN * warming.expected_draws, MIN_SEEN, MAX_SEEN) * tuner.has_seen_failures
     )
     change = tuner.refit(window, healthy, evaluate if healthy.all() else None)
-    is_mixing, cost = convergence.is_mixing(window), _cost_per_ess(window)
+    is_mixing = convergence.is_mixing(window)
+    cost = warming.autocorrelation_time * window.evaluations / window.logdensity.size
     has_improved, warming.cost_per_ess = cost < IMPROVED * warming.cost_per_ess, cost
     limit = COSTLY_WORK if is_mixing else math.inf if has_improved else HOPELESS_WORK
     if warming.work > limit and not tuner.needs_refit:
@@ -155,10 +156,6 @@ def _polish(warming: Warming, window: Transitions, evaluate: Evaluate) -> bool:
     warming.window_length += warming.window_length // 2
     tuner = warming.tuner
     return tuner.handles_failures or not tuner.has_seen_failures or warming.work > COSTLY_WORK
-
-
-def _cost_per_ess(window: Transitions) -> float:
-    return convergence.autocorrelation_time(window) * window.evaluations / window.logdensity.size
 
 
 RULES = {SEARCH: _search, REFINE: _refine, POLISH: _polish}

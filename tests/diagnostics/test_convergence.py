@@ -24,7 +24,7 @@ def test_measure_gives_what_the_public_functions_give(num_draws):
 def test_threads_change_nothing(monkeypatch):
     draws, results = ar1((8, 100, 700), 0.5), []
     for count in (1, 3):
-        monkeypatch.setattr(blocks, "_num_threads", lambda count=count: count)
+        monkeypatch.setattr(blocks, "usable_threads", lambda count=count: count)
         results.append(measure(draws, 2))
     assert draws.size > blocks.THREADED_SIZE
     assert_array_equal(*results)
@@ -33,7 +33,7 @@ def test_threads_change_nothing(monkeypatch):
 
 def test_memory_does_not_grow_with_the_number_of_quantities(monkeypatch):
     monkeypatch.setattr(blocks, "keep_freed_memory", lambda: None)
-    monkeypatch.setattr(blocks, "_num_threads", lambda: 1)
+    monkeypatch.setattr(blocks, "usable_threads", lambda: 1)
     draws, peaks = ar1((8, 100, 2000), 0), []
     for count in (200, 2000):
         tracemalloc.start()
