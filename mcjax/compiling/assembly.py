@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from mcjax.compiling.equations import if_understood, replay
-from mcjax.compiling.folding import fold, folded
+from mcjax.compiling.equations import if_understood, inner_jaxprs, primitives, replay
+from mcjax.compiling.folding import fold, folded, is_constant
 
 
 def assembled(closed: Any, *args: Any) -> list[Any]:
     """As `folded`, with sums of padded vectors made by concatenation."""
     return if_understood(
         closed.jaxpr,
-        lambda: [_whole(x) for x in replay(closed, args, _rule)],
+        lambda: [_whole(x) for x in replay(closed, args, _rule, _enters)],
         lambda: folded(closed, *args),
     )
 
@@ -55,6 +55,11 @@ class _Pieces:
             terms = terms or [np.zeros(stop - start, self.dtype)]
             segments.append(functools.reduce(lax.add, terms))
         return lax.concatenate(segments, 0)
+
+
+def _enters(call: Any, *inputs: Any) -> bool:
+    """Other calls are left whole, as JAX batches and lowers a call that it has seen only once."""
+    return is_constant(call, *inputs) or any("pad" in primitives(x) for x in inner_jaxprs(call))
 
 
 def _rule(equation: Any, *inputs: Any) -> Sequence[Any]:

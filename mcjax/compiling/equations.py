@@ -71,12 +71,12 @@ def if_understood(jaxpr: Any, rewrite: Callable[[], Any], plain: Callable[[], An
 
 
 def replay(
-    closed: Any, args: Sequence[Any], rule: Rule, enters: Callable[[list[Any]], bool] | None = None
+    closed: Any, args: Sequence[Any], rule: Rule, enters: Callable[..., bool] | None = None
 ) -> list[Any]:
     """The outputs of a closed jaxpr.
 
-    `rule` sees the equations inside calls in place of the calls: of all, or of those whose inputs
-    `enters` accepts.
+    `rule` sees the equations inside calls in place of the calls: of all, or of those that `enters`
+    accepts, given the call's equation and its inputs.
     """
     jaxpr = closed.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *args], strict=True))
@@ -86,7 +86,7 @@ def replay(
 
     for equation in jaxpr.eqns:
         inputs, called = read(equation.invars), _CALLS.get(equation.primitive.name)
-        if called and (enters is None or enters(inputs)):
+        if called and (enters is None or enters(equation, *inputs)):
             outputs: Any = replay(equation.params[called], inputs, rule)
         else:
             outputs = rule(equation, *inputs)

@@ -48,9 +48,14 @@ def folded(closed: Any, *args: Any) -> list[Any]:
     """The outputs of a closed jaxpr. Only calls of nothing but constants are looked into."""
     return if_understood(
         closed.jaxpr,
-        lambda: replay(closed, args, fold, lambda inputs: all(map(_is_known, inputs))),
+        lambda: replay(closed, args, fold, is_constant),
         lambda: jaxpr_as_fun(closed)(*args),
     )
+
+
+def is_constant(equation: Any, *inputs: Any) -> bool:
+    """Whether an equation reads nothing but constant scalars."""
+    return all(map(_is_known, inputs))
 
 
 def fold(equation: Any, *inputs: Any) -> Sequence[Any]:
@@ -60,7 +65,7 @@ def fold(equation: Any, *inputs: Any) -> Sequence[Any]:
         return [inputs[-1] if inputs[0] else inputs[1]]
     if equation.params.get("rounding_method") == lax.RoundingMethod.TO_NEAREST_EVEN:
         name = "rint"
-    if name in _EXACT and all(map(_is_known, inputs)):
+    if name in _EXACT and is_constant(equation, *inputs):
         dtypes = [variable.aval.dtype for variable in (*equation.invars, *equation.outvars)]
         if _TYPES.issuperset(dtypes):
             with np.errstate(all="ignore"):

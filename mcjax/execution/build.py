@@ -18,6 +18,8 @@ SHORT_RUN_TILE = 8
 # Chains fill vector registers better than a model's own arrays do, if there are at least so many
 # of them and no array has more than so many values.
 MIN_LANES, MAX_LANE_VALUES = 32, 64
+# Up to this size, a gradient is left as a sum of padded vectors.
+MAX_PADDED_SIZE = 64
 # A gradient is joined if it has this much work, which hides the calls of the pieces around it, and
 # no matrix above this size, which is better left to XLA's library.
 MIN_JOINED_WORK, MAX_JOINED_MATRIX = 1000, 2**12
@@ -29,6 +31,8 @@ class Build(NamedTuple):
     """How a chunk is built. The last four fields are options of `Program`.
 
     Attributes:
+        assembles_gradient: a gradient is concatenated from its pieces. 4,096 chains of eight schools
+            gain an eighth, and `horseshoe` a quarter, but a small model starts a tenth later.
         joins_gradient: a gradient with a loop is compiled as one function, while another core
             compiles the rest. `garch` starts an eighth sooner.
         in_pieces: XLA does not compile the chunk's loops as single functions, which one core would
@@ -42,6 +46,7 @@ class Build(NamedTuple):
     """
 
     batching: Batching
+    assembles_gradient: bool = False
     joins_gradient: bool = False
     in_pieces: bool = False
     library_products: bool = False
@@ -54,34 +59,31 @@ class Build(NamedTuple):
     ) -> "Build":
         """`gradient` is the jaxpr that the chunk replays, or None if it traces the density."""
         cost, batching = model.cost, _batching(model, kernel, plan, tuning)
+        assembles = batching is Batching.CHAINS_LAST or model.layout.size > MAX_PADDED_SIZE
         is_short = plan.tile_size <= SHORT_RUN_TILE
         library = is_short and model.layout.size > MAX_SUMMED_SIZE
         if cost.has_loop and not plan.for_accelerator and _can_join(model, gradient):
             # A joined function can call no library, so its own products would be slow.
-            return cls(batching, True, True, library and not cost.shared)
+            return cls(batching, assembles, True, True, library and not cost.shared)
         if cost.has_loop or batching is Batching.SEQUENTIAL:
-            return cls(batching)  # their many small steps are fast only inside one function
+            return cls(batching, assembles)  # their small steps are fast only inside one function
         is_sprawling = cost.length >= MIN_UNFUSED_LENGTH and cost.largest <= MAX_UNFUSED_VALUES
         unfused = is_short and is_sprawling and HAS_NEW_EMITTERS
         fills_cores = plan.num_chains >= plan.tile_size * num_cores()
         in_pieces = not (kernel._has_short_loops or plan.is_long)
-        return cls(batching, False, in_pieces, library, unfused, fills_cores)
-
-    @property
-    def assembles_gradient(self) -> bool:
-        """With the chains last, this makes 4,096 chains of eight schools an eighth faster."""
-        return self.batching is Batching.CHAINS_LAST
+        return cls(batching, assembles, False, in_pieces, library, unfused, fills_cores)
 
     def defers_value(self, plan: Plan) -> bool:
         """Whether a step may skip the density's value. A logistic regression gains a third.
 
         On an accelerator, each branch would have to wait for the host.
         """
-        return not (plan.for_accelerator or self.assembles_gradient or self.joins_gradient)
+        is_in_lanes = self.batching is Batching.CHAINS_LAST
+        return not (plan.for_accelerator or is_in_lanes or self.joins_gradient)
 
     @property
     def options(self) -> dict[str, bool]:
-        return {name: getattr(self, name) for name in self._fields[2:]}
+        return {name: getattr(self, name) for name in self._fields[3:]}
 
 
 def _batching(model: Model, kernel: Kernel, plan: Plan, tuning: Tuning) -> Batching:

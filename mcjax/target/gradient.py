@@ -44,10 +44,12 @@ def replaying(
     # `vmap` goes over a loop's body twice, but only once over a `jit` within it.
     @jax.jit
     def staged(inputs: Inputs, flat: Array, needs_value: Array | None) -> Any:
-        closed = ClosedJaxpr(jaxpr, inputs.captured)
-        if needs_value is not None:
-            return deferring_value(closed, needs_value, *inputs.data, flat)
-        return (assembled if assemble else folded)(closed, *inputs.data, flat)
+        closed, data = ClosedJaxpr(jaxpr, inputs.captured), inputs.data
+        if needs_value is None:
+            return (assembled if assemble else folded)(closed, *data, flat)
+        if assemble:
+            closed, data = trace(partial(assembled, closed, *data), flat)[0], []
+        return deferring_value(closed, needs_value, *data, flat)
 
     def evaluate(inputs: Inputs, flat: Array, needs_value: Array | None) -> Any:
         return (joined(staged) if join else staged)(inputs, flat, needs_value if defer else None)

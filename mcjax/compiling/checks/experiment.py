@@ -78,7 +78,7 @@ class Experiment:
                 return _rebuilt(equation, inputs, lambda *x: self._replay(variant, path, *x))
             return as_written(equation, *inputs)
 
-        return replay(as_closed(jaxpr), args, rule, enters=lambda _: False)
+        return replay(as_closed(jaxpr), args, rule, enters=lambda *_: False)
 
 
 def differ(first: np.ndarray, second: np.ndarray) -> np.ndarray:
