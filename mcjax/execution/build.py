@@ -31,8 +31,8 @@ class Build(NamedTuple):
     """How a chunk is built. The last four fields are options of `Program`.
 
     Attributes:
-        assembles_gradient: a gradient is concatenated from its pieces. 4,096 chains of eight schools
-            gain an eighth, and `horseshoe` a quarter, but a small model starts a tenth later.
+        assembles_gradient: a gradient is concatenated from its pieces. `horseshoe` gains a third,
+            and 4,096 chains of eight schools an eighth, but a small model starts a tenth later.
         joins_gradient: a gradient with a loop is compiled as one function, while another core
             compiles the rest. `garch` starts an eighth sooner.
         in_pieces: XLA does not compile the chunk's loops as single functions, which one core would
@@ -84,6 +84,11 @@ class Build(NamedTuple):
     @property
     def options(self) -> dict[str, bool]:
         return {name: getattr(self, name) for name in self._fields[3:]}
+
+
+def transposes_matrices(plan: Plan) -> bool:
+    """Whether a gradient keeps transposed copies of its matrices. A single chain loses by them."""
+    return not plan.for_accelerator and plan.tile_size > 1
 
 
 def _batching(model: Model, kernel: Kernel, plan: Plan, tuning: Tuning) -> Batching:

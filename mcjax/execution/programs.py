@@ -14,7 +14,7 @@ from mcjax.compiling.fingerprint import fingerprint
 from mcjax.compiling.program import Program
 from mcjax.compiling.user_code import explained
 from mcjax.errors import McjaxError
-from mcjax.execution.build import Build
+from mcjax.execution.build import Build, transposes_matrices
 from mcjax.execution.chunk import Chunk
 from mcjax.execution.devices import Devices
 from mcjax.execution.noise import NoiseFormat, NoiseSource
@@ -150,7 +150,7 @@ class Programs:
     def _gradient(self) -> tuple[Any, Any]:
         """The trace of the density's gradient, and the arrays that it reads."""
         with self._explained():
-            jaxpr, inputs = trace_gradient(self._model)
+            jaxpr, inputs = trace_gradient(self._model, transposes_matrices(self.plan))
         return jaxpr, self._devices.replicate(inputs)
 
     def _start_chains(self, data: Any, positions: Any) -> State:

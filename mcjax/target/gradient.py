@@ -13,6 +13,7 @@ from mcjax.compiling.deferral import deferring_value, may_defer
 from mcjax.compiling.folding import folded
 from mcjax.compiling.joining import joined
 from mcjax.compiling.tracing import trace
+from mcjax.compiling.transposing import with_transposes
 from mcjax.target.density import Replayed, value_and_grad
 from mcjax.target.model import Model
 
@@ -24,10 +25,15 @@ class Inputs(NamedTuple):
     data: list[Any]
 
 
-def trace_gradient(model: Model) -> tuple[Any, Inputs]:
-    """The jaxpr of the density's value and gradient, and what it reads beside the position."""
+def trace_gradient(model: Model, transposes: bool) -> tuple[Any, Inputs]:
+    """The jaxpr of the density's value and gradient, and what it reads beside the position.
+
+    The flag asks for `with_transposes`.
+    """
     flat = jax.ShapeDtypeStruct((model.layout.size,), model.layout.dtype)
     closed, _ = trace(lambda data, x: value_and_grad(model.density(data), x), model.data, flat)
+    if transposes:
+        closed = with_transposes(closed, model.data.arrays)
     return closed.jaxpr, Inputs(list(closed.consts), model.data.arrays)
 
 

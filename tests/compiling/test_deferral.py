@@ -10,13 +10,13 @@ from mcjax import kernels
 from mcjax.compiling import deferral
 from mcjax.compiling.cache import Cache
 from mcjax.compiling.equations import primitives
-from mcjax.execution import programs
+from mcjax.execution import build, programs
 
 ROWS = np.random.default_rng(0).normal(size=(600, 3))
 
 
 def robust(x):
-    return -jnp.log(1 + (ROWS[:, 0] - ROWS[:, 1:] @ x) ** 2).sum() - x @ x / 2
+    return -jnp.log(1 + (ROWS[:, 0] - ROWS[:, 1:] @ x) ** 2).sum() - x[0] ** 2 - x[1] ** 2 / 2
 
 
 def with_costly_constant(x):
@@ -43,7 +43,10 @@ def test_a_value_that_costs_little_gets_no_branch():
 
 
 @pytest.mark.filterwarnings("ignore::mcjax.DiagnosisWarning")
-def test_hmc_makes_the_same_draws(monkeypatch):
+@pytest.mark.parametrize("is_assembled", [False, True])
+def test_hmc_makes_the_same_draws(monkeypatch, is_assembled):
+    monkeypatch.setattr(build, "MAX_PADDED_SIZE", 0 if is_assembled else np.inf)
+
     def run():
         monkeypatch.setattr(programs, "_shared", Cache())
         kernel = kernels.hmc(step_size=0.04, num_steps=4)

@@ -43,6 +43,15 @@ def test_an_assembled_gradient_has_no_padding():
         assert ("pad" in primitives(jaxpr)) == is_padded
 
 
+def test_assembly_looks_only_into_the_calls_that_pad():
+    def density(x):
+        return jax.jit(DENSITIES["slices"])(x) + jax.jit(jnp.sinh)(x).sum()
+
+    jaxpr = jax.make_jaxpr(rewritten(assembled, jax.grad(density), POINT))(POINT).jaxpr
+    assert "pad" not in primitives(jaxpr)
+    assert "cosh" in primitives(jaxpr) - {equation.primitive.name for equation in jaxpr.eqns}
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_constants_fold_to_what_xla_computes(dtype):
     def constants():
