@@ -23,6 +23,10 @@ class Clock:
     def seconds(self) -> float:
         return time.perf_counter() - self.began
 
+    def cancel_alarm(self) -> None:
+        """For a run that has kept to the limit by itself, and has only its draws to hand in."""
+        signal.alarm(0)
+
     def compile_seconds(self) -> float:
         """For how long at least one thread was tracing, lowering or compiling."""
         total, reached = 0.0, 0.0

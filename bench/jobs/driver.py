@@ -1,5 +1,6 @@
 """The loop for peers written in JAX, which times their set-up and their sampling apart."""
 
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -8,6 +9,7 @@ import jax
 import numpy as np
 from jax import lax
 
+from bench import targets
 from bench.jobs.clock import Clock, num_cores, starts
 
 BLOCK = 250
@@ -21,27 +23,33 @@ Prepare = Callable[[Any, Any], tuple[list[Any], Any]]
 Step = Callable[[Any], tuple[Any, tuple[Any, Any]]]
 
 
+def sampling_seconds(target: str) -> float:
+    """On a slow target a peer samples until the limit, as fewer draws might not show its ESS."""
+    return math.inf if target in targets.SLOW else SAMPLING_SECONDS
+
+
 def nuts_warmup(dim: int, dense: bool) -> int:
     """Half of Stan's default, except where a large dense metric needs all of it."""
     return 1000 if dense and dim >= 50 else 500
 
 
 def chain_per_core(
-    prepare: Prepare, step: Step, key: int, dim: int, num_warmup: int = 0
+    prepare: Prepare, step: Step, target: str, key: int, num_warmup: int = 0
 ) -> dict[str, Any]:
     """Run functions of one chain: a thread for each core, or a `vmap` on an accelerator."""
+    dim = targets.load(target).dim
     if jax.default_backend() == "cpu":
-        return drive(prepare, step, key, starts(key, num_cores(), dim), num_warmup)
+        return drive(prepare, step, target, key, starts(key, num_cores(), dim), num_warmup)
 
     def prepare_all(key: Any, positions: Any) -> tuple[list[Any], Any]:
         return jax.vmap(prepare)(jax.random.split(key, len(positions)), positions)
 
     positions = starts(key, ACCELERATOR_CHAINS, dim)[None]
-    return drive(prepare_all, jax.vmap(step), key, positions, num_warmup)
+    return drive(prepare_all, jax.vmap(step), target, key, positions, num_warmup)
 
 
 def drive(
-    prepare: Prepare, step: Step, key: int, positions: np.ndarray, num_warmup: int = 0
+    prepare: Prepare, step: Step, target: str, key: int, positions: np.ndarray, num_warmup: int = 0
 ) -> dict[str, Any]:
     """Prepare from each of `positions`, and discard the first `num_warmup` steps.
 
@@ -76,7 +84,7 @@ def drive(
         """No thread waits for another: each reports its own time for a block."""
         blocks, spent, count = [], 0, 0
         while count < MAX_DRAWS and (
-            count < MIN_DRAWS or clock.seconds() < setup_seconds + SAMPLING_SECONDS
+            count < MIN_DRAWS or clock.seconds() < setup_seconds + sampling_seconds(target)
         ):
             state, (draws, gradients) = advance(state)
             blocks.append(np.asarray(draws).reshape(BLOCK, -1, positions.shape[-1]))
@@ -90,6 +98,7 @@ def drive(
         return np.concatenate(blocks), spent, seconds
 
     chains, spent, seconds = zip(*pool.map(draw, [state for state, _ in warmed]), strict=True)
+    clock.cancel_alarm()
     # ArviZ needs chains of one length. What is cut off is not charged for.
     lengths = np.array([len(chain) for chain in chains])
     kept = lengths.min() / lengths

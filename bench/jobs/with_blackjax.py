@@ -32,7 +32,7 @@ def nuts(target: str, key: int) -> dict[str, Any]:
         chain, info = blackjax.nuts(model.logdensity, **tuning).step(key, chain)
         return (later, chain, tuning), (chain.position, info.num_integration_steps)
 
-    return driver.chain_per_core(prepare, step, key, model.dim)
+    return driver.chain_per_core(prepare, step, target, key)
 
 
 def chees(target: str, key: int) -> dict[str, Any]:
@@ -72,7 +72,8 @@ def chees(target: str, key: int) -> dict[str, Any]:
         )(keys[1:], chains)
         return (keys[0], chains, tuning), (chains.position, info.num_integration_steps)
 
-    return driver.drive(prepare, step, key, starts(key, size * num_groups, model.dim)[None])
+    positions = starts(key, size * num_groups, model.dim)[None]
+    return driver.drive(prepare, step, target, key, positions)
 
 
 def throughput(kernel: str, num_chains: int, num_draws: int, key: int) -> dict[str, Any]:

@@ -20,4 +20,4 @@ def nuts(target: str, key: int, dense: bool) -> dict[str, Any]:
         state = kernel.sample(state, (), {})
         return state, (state.z, state.num_steps)
 
-    return chain_per_core(prepare, step, key, model.dim, num_warmup)
+    return chain_per_core(prepare, step, target, key, num_warmup)

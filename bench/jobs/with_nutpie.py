@@ -2,6 +2,7 @@
 
 import inspect
 import itertools
+import signal
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +15,10 @@ from nutpie.compiled_pyfunc import from_pyfunc
 from bench import targets
 from bench.jobs.clock import Clock, num_cores, starts
 
-NUM_DRAWS = 2000
+# The draws of a chain: as a rule, and on a slow target, where fewer might not show its ESS.
+NUM_DRAWS, SLOW_DRAWS = 2000, 20_000
+# With fewer draws than this at the limit, it has timed out.
+MIN_DRAWS = 10
 
 
 def nuts(target: str, key: int, adaptation: str) -> dict[str, Any]:
@@ -55,17 +59,31 @@ def nuts(target: str, key: int, adaptation: str) -> dict[str, Any]:
         make_initial_point_fn=lambda _: next(positions).copy(),
     )
     options = {"chains": num_chains, "cores": num_chains, "seed": key + 1, "progress_bar": False}
-    trace = nutpie.sample(compiled, draws=NUM_DRAWS, **_choose(adaptation), **options)
+    wanted = SLOW_DRAWS if target in targets.SLOW else NUM_DRAWS
+    sampler = nutpie.sample(
+        compiled, draws=wanted, blocking=False, **_choose(adaptation), **options
+    )
+    # At the limit it is stopped, and judged on the draws that it has.
+    left = max(clock.limit - clock.seconds(), 0) if clock.limit else None
+    clock.cancel_alarm()
+    try:
+        trace = sampler.wait(timeout=left)
+    except TimeoutError:
+        trace = sampler.abort()
+    stamps, num_warmup = [x for x in stamps if x], trace.warmup_sample_stats.sizes["draw"]
+    if min(map(len, stamps)) - num_warmup < MIN_DRAWS:
+        signal.raise_signal(signal.SIGALRM)
+    draws = trace.posterior["x"].values
+    count = np.isfinite(draws[..., 0]).sum(1).min()  # a shorter chain ends in NaNs
     # Averaged over chains, and without the time taken to build the trace.
-    ends = [(times[-NUM_DRAWS - 1], times[-1]) for times in stamps if times]
-    warmed, finished = np.mean(ends, 0)
+    warmed, finished = np.mean([(x[num_warmup - 1], x[num_warmup + count - 1]) for x in stamps], 0)
     return {
-        "draws": trace.posterior["x"].values,
+        "draws": draws[:, :count],
         "setup_seconds": warmed,
         "sampling_seconds": finished - warmed,
         "compile_seconds": clock.compile_seconds(),
         "setup_gradients": int(trace.warmup_sample_stats["n_steps"].sum()),
-        "sampling_gradients": int(trace.sample_stats["n_steps"].sum()),
+        "sampling_gradients": int(trace.sample_stats["n_steps"][:, :count].sum()),
     }
 
 
