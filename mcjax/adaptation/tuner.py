@@ -120,9 +120,12 @@ class Tuner:
         # Probing the curvature during the search would add a quarter to the time of `counties`.
         return self._refit_metric(window, window, healthy, None if self.is_searching else evaluate)
 
-    def _take_lost_chains(self) -> np.ndarray | bool:
-        """The chains that it has found in a region of negligible mass, since the last call."""
-        return False
+    def _take_positions(self) -> np.ndarray | None:
+        """Where the chains should go on from, if `choose_moves` has just said so.
+
+        A chain stays where it is if its row is the last of its positions in the window.
+        """
+        return None
 
     def end_search(self, healthy: np.ndarray) -> None:
         """The chains have reached the bulk of the mass, and share one step size from now on."""

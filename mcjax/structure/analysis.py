@@ -27,7 +27,7 @@ FLOAT32_COLOURS = 16
 def analyse(
     model: Model, points: np.ndarray, given: np.ndarray | None, max_updates: float
 ) -> tuple[ConditionalMap, Copula, np.ndarray]:
-    """The map around the posterior's centre, a proposal for its scales, and the stranded chains.
+    """The map around the posterior's centre, a proposal for its scales, and better `points`.
 
     Args:
         points: where the chains are, in rows.
@@ -67,31 +67,31 @@ def analyse(
 
     curvature, combined, sd = laplace.curvature, None, np.sqrt(np.diag(covariance))
     anchor = laplace.anchor_at(centre, sd)
-    stranded = _stranded(laplace, anchor, sd, points)
+    points = _brought_in(laplace, centre, sd, points)
     if len(curvature.probes) > (1 if derivatives.dtype == np.float64 else FLOAT32_COLOURS):
-        combined = find_basis(laplace, anchor, sd, points[~stranded])
+        combined = find_basis(laplace, anchor, sd, points)
     if combined and len(combined.probes) >= len(curvature.probes):
         combined = None
     anchor = Anchor(*(x.astype(derivatives.dtype) for x in anchor))
     proposal = Copula.around(anchor.position[~curvature.is_free], covariance)
-    return (
-        conditional_map(curvature, ordering, anchor, curvature.outer, combined),
-        proposal,
-        stranded,
-    )
+    return conditional_map(curvature, ordering, anchor, curvature.outer, combined), proposal, points
 
 
-def _stranded(laplace: Laplace, anchor: Anchor, sd: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Which chains have scales of negligible mass, so far out that the map is no guide there.
+def _brought_in(
+    laplace: Laplace, centre: np.ndarray, sd: np.ndarray, points: np.ndarray
+) -> np.ndarray:
+    """`points`, with draws at the centre in place of those whose scales have negligible mass.
 
-    They would take hundreds of transitions to come in, which can treble the time of `disease_map`.
+    The map is no guide so far out, so such a chain may never come in by itself. One that does
+    spoils the proposal's fit on its way.
     """
-    distances = abs((points - anchor.position)[:, ~laplace.curvature.is_free] / sd)
-    is_far = (distances > FAR).any(1)
-    stranded = np.zeros(len(points), bool)
-    if anchor.drift.any() and is_far.mean() < 1 / 2:  # a map that needs no drift is nearly exact
-        stranded[is_far] = [laplace.is_negligible(anchor.position, x) for x in points[is_far]]
-    return stranded
+    distances = abs((points - centre)[:, ~laplace.curvature.is_free] / sd)
+    is_stranded, points = (distances > FAR).any(1), points.copy()
+    if is_stranded.any():
+        is_stranded[is_stranded] = laplace.are_negligible(centre, points[is_stranded])
+    if is_stranded.any():
+        points[is_stranded] = centre + laplace.draw_offsets(centre, is_stranded.sum())
+    return points
 
 
 def conditional_map(

@@ -49,8 +49,9 @@ class Gaussian:
         entries[: len(order)] += damping * abs(entries[: len(order)])
         self.matrix = curvature.matrix(entries)
         try:
-            options = {"SymmetricMode": True, "Equil": False}
-            self._lu = splu(self.matrix[order][:, order], "NATURAL", 0, options=options)
+            # These factors have few dense blocks, so single columns are up to twice as fast.
+            ordered, options = self.matrix[order][:, order], {"SymmetricMode": True, "Equil": False}
+            self._lu = splu(ordered, "NATURAL", 0, relax=1, panel_size=1, options=options)
         except RuntimeError:  # a pivot is zero or NaN
             return
         self._pivots = self._lu.U.diagonal()
@@ -128,18 +129,23 @@ class Laplace:
         error = self._gradient(anchor + offset)[1] - expected
         return float(error @ gaussian.solve(error) / self._is_latent.sum())
 
-    def is_negligible(self, centre: np.ndarray, point: np.ndarray) -> bool:
-        """Whether the scales of `point` have negligible mass, and lead to no better peak.
+    def are_negligible(self, centre: np.ndarray, points: np.ndarray) -> list[bool]:
+        """For each of `points`, whether its scales have negligible mass and lead to no better peak.
 
         Their density is extrapolated outwards, to twice their distance from `centre`.
         """
-        try:
-            here = self._conditional_mode(point)
-            beyond = self._conditional_mode(here + (here - centre) / 8)
-        except NoStructureError:
-            return False
-        top, own, next_out = map(self.marginal, (centre, here, beyond))
-        return own > -np.inf and own + 8 * max(next_out - own, 0) < top - NEGLIGIBLE
+        lowest = self.marginal(centre) - NEGLIGIBLE
+
+        def is_negligible(point: np.ndarray) -> bool:
+            try:
+                here = self._conditional_mode(point)
+                beyond = self._conditional_mode(here + (here - centre) / 8)
+            except NoStructureError:
+                return False
+            own, next_out = (self.marginal(x, self._gaussian(x)) for x in (here, beyond))
+            return own > -np.inf and own + 8 * max(next_out - own, 0) < lowest
+
+        return [*map(is_negligible, points)]
 
     def marginal(self, origin: np.ndarray, rough: Gaussian | None = None) -> float:
         """The log-density of the scales of `origin`, by one Newton step from its latent variables.

@@ -67,10 +67,6 @@ class Restarts:
         """Count one more window."""
         self.windows_stuck = np.where(healthy, 0, self.windows_stuck + is_stuck)
 
-    def give_up(self, chains: np.ndarray | bool) -> None:
-        """Count these chains as lost at once."""
-        self.windows_stuck = np.where(chains, LOST_WINDOWS, self.windows_stuck)
-
     def wants_new_starts(self, healthy: np.ndarray) -> bool:
         """Whether most starts have failed to reach the best region, and more may be tried."""
         finds = self._finds(healthy)
@@ -96,14 +92,25 @@ class Restarts:
         lost, old = self.lost, chains.state.position
         rng = starts_generator(executor.seed, chains.iteration)
         points = rng.uniform(self.box[0], self.box[1], old.shape).astype(old.dtype)
-        new = executor.evaluate(np.where(executor.model.layout.discrete, old, points))
-        taken = lost & is_finite(new)
-        self.is_original |= taken
+        points = np.where(executor.model.layout.discrete, old, points)
+        count = len(self.moved)
+        chains = self.move(chains, executor, points, lost)
+        self.is_original[self.moved[count:]] = True
         self.num_starts += int(lost.sum())
+        return chains
+
+    def move(
+        self, chains: Chains, executor: Executor, points: np.ndarray, chosen: np.ndarray
+    ) -> Chains:
+        """`chains`, with the `chosen` ones at their `points`, where the density is finite there."""
+        if not chosen.any():
+            return chains
+        new = executor.evaluate(points)
+        taken = chosen & is_finite(new)
         self.moved += np.flatnonzero(taken).tolist()
-        self.windows_stuck[lost] = 0
+        self.windows_stuck[chosen] = 0
         both = Chains(concatenate([chains.state, new]), chains.iteration)
-        return both.take(np.arange(len(lost)) + len(lost) * taken)
+        return both.take(np.arange(len(chosen)) + len(chosen) * taken)
 
     def _finds(self, healthy: np.ndarray) -> int:
         return int((self.is_original & healthy).sum())

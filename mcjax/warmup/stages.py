@@ -108,9 +108,9 @@ def _adapt(
             is_over = False
             if warming.tuner.is_searching:  # the new moves start afresh
                 warming.enter(SEARCH)
-            if np.any(lost := warming.tuner._take_lost_chains()):
-                warming.healthy = warming.healthy & ~np.asarray(lost)
-                warming.restarts.give_up(lost)
+            if (positions := warming.tuner._take_positions()) is not None:
+                is_new = (positions != window.position[-1]).any(1)
+                warming.chains = warming.restarts.move(warming.chains, executor, positions, is_new)
         is_over &= warming.stage == SEARCH or warming.num_warmup is None
     _restart_lost_chains(warming, executor)
     return is_over

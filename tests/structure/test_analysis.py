@@ -183,7 +183,7 @@ def test_twenty_thousand_dimensions_build_no_square_matrix():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("second_peak", "expected"), [(-1e4, True), (1e4, False)])
-def test_a_far_chain_is_stranded_unless_it_is_near_a_better_peak(second_peak, expected):
+def test_far_chains_are_brought_in_unless_they_are_near_a_better_peak(second_peak, expected):
     rng = np.random.default_rng(2)
     counts = rng.poisson(np.exp(2 + rng.normal(size=200)))
 
@@ -193,8 +193,9 @@ def test_a_far_chain_is_stranded_unless_it_is_near_a_better_peak(second_peak, ex
         return prior - x[1:] @ x[1:] / 2 + jnp.sum(counts * log_rate - jnp.exp(log_rate))
 
     points = rng.normal(0, 0.05, (6, 201))
-    points[3, 0] = -2
+    points[1:, 0] = -2
     with np.errstate(all="ignore"):
         model = Call.read(logdensity, np.zeros(201), 0).model
-        *_, stranded = analyse(model, points, np.array([0]), 1e6)
-    assert stranded.tolist() == [False] * 3 + [expected] + [False] * 2
+        *_, moved = analyse(model, points, np.array([0]), 1e6)
+    assert (moved != points).any(1).tolist() == [False] + [expected] * 5
+    assert (abs(moved[:, 0]) < 0.3).all() == expected

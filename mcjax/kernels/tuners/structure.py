@@ -1,7 +1,7 @@
 """The tuner of HMC on a large target, which turns to a model's sparse structure where that pays.
 
 It begins as the tuner of HMC. Looking for structure costs a compilation, so it looks only once HMC
-is forecast to take well longer than the structured kernel would at its best.
+is forecast to take longer than the structured kernel would at its best.
 """
 
 from dataclasses import dataclass, replace
@@ -33,6 +33,9 @@ MAX_UPDATES = 2**23
 MARGIN = 2
 # A second look, or a return to HMC, needs a window of so many transitions behind it.
 TELLING_WINDOW = 32
+# The map makes all directions about equally wide, which leaves few resonances for jitter to break.
+# Trajectory times that vary by only this share give `disease_map` a sixth more effective draws.
+STRUCTURED_JITTER = 0.2
 # The share of local steps among the proposals for the scales: the first as a rule, and the second
 # while some chain accepts fewer than the third share of its fresh draws.
 FEW_LOCAL, MANY_LOCAL, STUCK_ACCEPTANCE = 0.15, 0.6, 0.1
@@ -48,7 +51,7 @@ class StructureTuner(TransportTuner):
         scales: their indices, if the user gave them.
         choice: which kernel was chosen and why, once it has looked.
         fallback: HMC's tuning, and the work that was forecast for it, while there is a structure.
-        lost: the chains that the new structure cannot bring in.
+        positions: where the chains should be for a structure that is new.
         num_fits: how often the proposal for the scales has been fitted to draws.
     """
 
@@ -57,7 +60,7 @@ class StructureTuner(TransportTuner):
     scales: np.ndarray | None = None
     choice: str = ""
     fallback: tuple[Tuning, float] | None = None
-    lost: np.ndarray | bool = False
+    positions: np.ndarray | None = None
     num_fits: int = 0
 
     @property
@@ -70,6 +73,10 @@ class StructureTuner(TransportTuner):
             reason = "it was too short to look" if self.is_asked_for else "no other promised to pay"
             return (f"Warm-up kept HMC with a fitted metric, as {reason}.",)
         return (self.choice,) * bool(self.choice)
+
+    @property
+    def _time_jitter(self) -> float:
+        return super()._time_jitter if self.structure is None else STRUCTURED_JITTER
 
     def refit(self, window: Transitions, healthy: np.ndarray, evaluate: Evaluate | None) -> float:
         if evaluate and self.may_look and not self.is_asked_for:
@@ -93,49 +100,57 @@ class StructureTuner(TransportTuner):
         return float(np.exp(abs(np.log(proposal.width / structure.proposal.width)).max()))
 
     def choose_moves(self, window: Transitions, healthy: np.ndarray, forecast: Forecast) -> bool:
-        if forecast.can_refit and self.structure is not None:
+        if not forecast.can_refit:
+            return super().choose_moves(window, healthy, forecast)
+        if self.structure is not None:
             return self._return_to_hmc(window, self.structure, forecast)
-        if (
-            forecast.can_refit
-            and self._should_look(window, healthy, forecast)
-            and self._look(window, healthy, forecast)
-        ):
+        steps = self._hmc_steps(window)
+        promise = self._promise(window, healthy, forecast, steps)
+        if promise > MARGIN and self._look(window, forecast, steps):
             return True
-        return super().choose_moves(window, healthy, forecast)
+        changed = super().choose_moves(window, healthy, forecast)
+        # A funnel's other remedies need a new program too, so the structure needs no margin over
+        # them. That can halve the time of `survey`.
+        if changed and 1 < promise <= MARGIN:
+            self._look(window, forecast, MARGIN * steps)
+        return changed
 
-    def _take_lost_chains(self) -> np.ndarray | bool:
-        lost, self.lost = self.lost, False
-        return lost
+    def _take_positions(self) -> np.ndarray | None:
+        positions, self.positions = self.positions, None
+        return positions
 
     def keep_moves(self) -> None:
         super().keep_moves()
         self.may_look = False
 
-    def _should_look(self, window: Transitions, healthy: np.ndarray, forecast: Forecast) -> bool:
+    def _promise(
+        self, window: Transitions, healthy: np.ndarray, forecast: Forecast, steps: float
+    ) -> float:
+        """How many times sooner than HMC the structured kernel might end, if it may look."""
         length = len(window.position)
         if not self.may_look or (self.is_searching and not healthy.all()):
-            return False
+            return 0.0
         if self.choice and length < TELLING_WINDOW:
-            return False
+            return 0.0
         # A window cannot show an autocorrelation time that is longer than itself.
         shown = forecast._replace(autocorrelation_time=min(forecast.autocorrelation_time, length))
         best = SETUP_WORK + _structured_work(forecast._replace(autocorrelation_time=TYPICAL_TIME))
-        return self.is_asked_for or shown.work(self._hmc_steps(window)) > MARGIN * best
+        return np.inf if self.is_asked_for else shown.work(steps) / best
 
-    def _look(self, window: Transitions, healthy: np.ndarray, forecast: Forecast) -> bool:
+    def _look(self, window: Transitions, forecast: Forecast, steps: float) -> bool:
         """Take the structured kernel if there is structure and it should pay."""
         # These import SciPy's sparse matrices, which most runs do without.
         from mcjax.structure.analysis import analyse
         from mcjax.structure.derivatives import NoStructureError
 
-        work = np.inf if self.is_asked_for else forecast.work(self._hmc_steps(window))
+        work = np.inf if self.is_asked_for else forecast.work(steps)
         typical = forecast._replace(autocorrelation_time=TYPICAL_TIME)
         factorisations = typical.draws * TYPICAL_TIME * (NUM_PROPOSALS + 1)
         max_updates = min(work / factorisations / UPDATE_WORK, MAX_UPDATES)
         points, dtype = window.position[-1].astype(float), window.position.dtype
         try:
             with np.errstate(all="ignore"):
-                transport, proposal, lost = analyse(
+                transport, proposal, points = analyse(
                     forecast.model, points, self.scales, max_updates
                 )
             if MARGIN * _structured_work(typical, transport) > work:
@@ -150,7 +165,7 @@ class StructureTuner(TransportTuner):
             f"Warm-up chose the structured kernel, with {transport.is_latent.sum():,} latent "
             f"variables and {f'the scales {listed(names)}' if len(names) else 'no scales'}."
         )
-        self.fallback, self.lost = (self.current, work), lost
+        self.fallback, self.positions = (self.current, work), points.astype(dtype)
         schedule = self.current.extra._replace(transport=None)
         self._start_afresh(Tuning(self.current.step_size, Diagonal(np.ones((), dtype)), schedule))
         self._set(Structure(transport, proposal, np.asarray(MANY_LOCAL, dtype)))
@@ -181,8 +196,15 @@ class StructureTuner(TransportTuner):
             self.step_size.restart(0.5)
 
     def _hmc_steps(self, window: Transitions) -> float:
-        """The evaluations that a transition needs. While searching, they are cut short."""
-        return self._steps if self.is_searching else window.evaluations / window.logdensity.size
+        """The evaluations that a transition needs under the metric that has just been fitted.
+
+        Those of the last window would have `ratings` look in vain, for a fifth of its time.
+        """
+        if self.is_searching:  # its trajectories are cut short
+            return self._steps
+        if self.retries.active:  # only the window shows what they cost
+            return window.evaluations / window.logdensity.size
+        return float(self.tuning.extra.num_steps.mean())
 
     def _set(self, structure: Structure) -> None:
         self.current = self.current._replace(extra=self.current.extra._replace(structure=structure))

@@ -37,7 +37,7 @@ TOLERATED_RATE = 0.005
 LONG_MULTIPLES = 1, 2, 1, 4
 
 # Two evenly spread sequences, by the powers of the plastic number.
-_TIMES = 1 + TIME_JITTER * (2 * ((np.arange(SCHEDULE_SIZE) * 0.7548776662 + 0.5) % 1) - 1)
+_TIMES = 2 * ((np.arange(SCHEDULE_SIZE) * 0.7548776662 + 0.5) % 1) - 1
 _STEPS = 1 - STEP_JITTER * (np.arange(SCHEDULE_SIZE) * 0.5698402910 % 1)
 
 
@@ -70,7 +70,9 @@ class TrajectoryTuner(Tuner):
             counts = self.mixture.counts() if self.has_levels else [SCHEDULE_SIZE]
             scale = _STEPS * np.repeat(0.5 ** np.arange(len(counts)), counts)
         length = length * np.tile(self._multiples, SCHEDULE_SIZE // len(self._multiples))
-        times = np.minimum(length, MAX_STEPS) * self._covered(step) * _TIMES
+        times = (
+            np.minimum(length, MAX_STEPS) * self._covered(step) * (1 + self._time_jitter * _TIMES)
+        )
         # Chains that have run away can leave a spread of NaN, which `fmax` makes one step.
         num_steps = np.fmax(np.rint(times / self._covered(step * scale)), 1).clip(1, MAX_FINE_STEPS)
         schedule = tuning.extra._replace(
@@ -111,6 +113,10 @@ class TrajectoryTuner(Tuner):
     @property
     def _time(self) -> float:
         return TIME_PER_SPREAD * self.spread * self.reach
+
+    @property
+    def _time_jitter(self) -> float:
+        return TIME_JITTER
 
     @property
     def _multiples(self) -> tuple[int, ...]:
