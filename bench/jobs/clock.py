@@ -24,7 +24,7 @@ class Clock:
         return time.perf_counter() - self.began
 
     def cancel_alarm(self) -> None:
-        """For a run that has kept to the limit by itself, and has only its draws to hand in."""
+        """For a run that keeps to the limit by itself from now on."""
         signal.alarm(0)
 
     def compile_seconds(self) -> float:

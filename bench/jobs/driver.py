@@ -79,6 +79,7 @@ def drive(
     prepared = preparing.result()
     warmed = each(warm_up, [state for states, _ in prepared for state in states])
     setup_seconds = clock.seconds()
+    clock.cancel_alarm()
 
     def draw(state: Any) -> tuple[np.ndarray, int, float]:
         """No thread waits for another: each reports its own time for a block."""
@@ -98,7 +99,6 @@ def drive(
         return np.concatenate(blocks), spent, seconds
 
     chains, spent, seconds = zip(*pool.map(draw, [state for state, _ in warmed]), strict=True)
-    clock.cancel_alarm()
     # ArviZ needs chains of one length. What is cut off is not charged for.
     lengths = np.array([len(chain) for chain in chains])
     kept = lengths.min() / lengths

@@ -24,6 +24,9 @@ MAX_EXACT_STEP = 2.35
 # Until the chains have arrived, trajectories take between so many steps. Full ones would cost
 # `diamonds` over twenty times the gradients.
 SEARCH_STEPS = 4, 12
+# Where an evaluation takes this much work, refitting the metric costs little beside a window. So
+# trajectories take fewer steps between refits, which halves the warm-up of `tall`.
+COSTLY_EVALUATION, COSTLY_SEARCH_STEPS = 1e6, (2, 4)
 # The most steps in a trajectory: at the tuned step size, at a finer one, and at the last retry.
 MAX_STEPS, MAX_FINE_STEPS, MAX_RETRY_STEPS = 512, 8192, 2**15
 # Trajectories are shortened until at most the first share ends outside the support, which more than
@@ -50,6 +53,7 @@ class TrajectoryTuner(Tuner):
         reach: the share of the full trajectory time that the walls of the support allow.
         exact_acceptance: if given, steps are exact for a standard normal from when they are
             shared, and aim at this rate. That pays only under a fitted metric.
+        is_costly: whether an evaluation of the density is.
     """
 
     spread: float = 1.0
@@ -57,6 +61,7 @@ class TrajectoryTuner(Tuner):
     mixture: StepMixture = field(default_factory=StepMixture)
     retries: RetryPolicy = field(default_factory=RetryPolicy)
     exact_acceptance: float | None = None
+    is_costly: bool = False
 
     @property
     def tuning(self) -> Tuning:
@@ -64,7 +69,7 @@ class TrajectoryTuner(Tuner):
         step, dtype = float(np.median(tuning.step_size)), tuning.step_size.dtype
         length: Any = self._steps
         if self.is_searching:
-            length = np.clip(length, *SEARCH_STEPS)
+            length = np.clip(length, *COSTLY_SEARCH_STEPS if self.is_costly else SEARCH_STEPS)
         scale = np.ones(SCHEDULE_SIZE)
         if self.step_size is not None:
             counts = self.mixture.counts() if self.has_levels else [SCHEDULE_SIZE]
@@ -151,6 +156,7 @@ class TrajectoryTuner(Tuner):
             self.step_size.value = np.minimum(self.step_size.value, max(longest, 1e-18))
 
     def choose_moves(self, window: Transitions, healthy: np.ndarray, forecast: Forecast) -> bool:
+        self.is_costly = self.fits_metric and forecast.evaluation_work > COSTLY_EVALUATION
         return self.retries.review(self.mixture, is_beside_wall=self.reach < WALLED_REACH)
 
     def _refit_metric(
