@@ -138,7 +138,10 @@ def _sample(run: Run, stop: StopSignal, progress: Progress) -> Diagnosis:
                 return diagnosis
         progress.show("sampling", 1 / shortfall, f"ESS {ess:,.0f}")
         expected, ess_per_draw = due * shortfall * stopping.MARGIN, ess / due
-        due = stopping.next_check(due, shortfall, target)
+        work = run.sampling.tally.evaluations * run.executor.evaluation_work
+        num_values = due * plan.num_chains * run.call.recorder.layout.size
+        is_cheap = stopping.is_cheap_to_check(work, num_values)
+        due = stopping.next_check(due, shortfall, target, is_cheap)
 
 
 def _draw(run: Run, num_draws: int, stop: StopSignal, report: Callable[[int], None]) -> None:

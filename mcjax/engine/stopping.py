@@ -13,6 +13,9 @@ MIN_DRAWS, MIN_DRAWS_OF_MANY, MANY_CHAINS = 128, 16, 256
 CHEAP_WORK, CHEAP_DRAWS = 20_000, 400
 # Aim a little past the estimated need, since falling just short costs another diagnosis.
 MARGIN, MIN_GROWTH, MAX_GROWTH = 1.04, 1.1, 8.0
+# Aim as far short of it where a diagnosis is cheap: where sampling takes the first amount of work
+# for each value, with the second number of values added for the diagnosis's fixed costs.
+CHEAP_CHECK_WORK, CHECK_OVERHEAD = 8000, 2**17
 # A run may spend this much for each effective draw asked of it.
 MAX_TRANSITIONS_PER_ESS, MAX_EVALUATIONS_PER_ESS = 5000, 300_000
 # Short chains misjudge their need, so each chain spends this much before a run gives up.
@@ -28,10 +31,15 @@ def first_check(target_ess: float, plan: Plan, model: Model) -> int:
     return max(fewest, min(math.ceil(target_ess / plan.num_chains), 2 * fewest))
 
 
-def next_check(num_draws: int, shortfall: float, target_ess: float) -> int:
+def is_cheap_to_check(sampling_work: float, num_values: int) -> bool:
+    """Whether diagnosing so many values costs next to nothing beside drawing them."""
+    return sampling_work > CHEAP_CHECK_WORK * (num_values + CHECK_OVERHEAD)
+
+
+def next_check(num_draws: int, shortfall: float, target_ess: float, is_cheap: bool = False) -> int:
     """Draws per chain at the next diagnosis, given the last one's `shortfall`."""
     margin = MARGIN + ESS_NOISE / max(target_ess, MIN_BUDGET_ESS) ** 0.5
-    growth = max(shortfall * margin, MIN_GROWTH)
+    growth = max(shortfall / margin if is_cheap else shortfall * margin, MIN_GROWTH)
     if growth > MAX_GROWTH:
         # Stop well short, so that the last leap starts from a sound estimate.
         growth = min(max(growth / 4, 2), MAX_GROWTH)

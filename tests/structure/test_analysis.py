@@ -11,6 +11,7 @@ from jax import lax
 from mcjax.engine.call import Call
 from mcjax.geometry.conditional import CombinedEntries
 from mcjax.structure.analysis import analyse
+from mcjax.structure.basis import MAX_ERROR
 from mcjax.structure.derivatives import NoStructureError
 
 RNG = np.random.default_rng(0)
@@ -137,6 +138,30 @@ def test_non_centred_crossed_effects_are_followed_and_read_from_one_product():
         np.testing.assert_allclose(np.linalg.eigvalsh(-hessian), 1, atol=0.2)
 
 
+@pytest.mark.slow
+def test_a_small_model_reads_its_weighted_sum_from_several_products():
+    rng = np.random.default_rng(4)
+    groups = rng.integers(8, size=(3, 2000)) + 8 * np.arange(3)[:, None]
+    y = rng.normal(rng.normal(size=24)[groups].sum(0))
+
+    def logdensity(x):
+        effects = jnp.exp(x[:3]).repeat(8) * x[3:]
+        return -x @ x / 2 - jnp.sum((y - effects[groups].sum(0)) ** 2) / 2
+
+    transport, proposal = analysed(logdensity, 27, np.arange(3))
+    assert isinstance(transport.entries, CombinedEntries)
+    assert len(transport.entries.probes) > 1
+
+    @jax.jit
+    def whitened(transport, scales):
+        found = transport.at(logdensity, scales)
+        matrix = jax.vmap(found.factor.push)(np.eye(27))[3:]
+        return -matrix @ jax.hessian(logdensity)(found.origin) @ matrix.T
+
+    scales = proposal.scales_at(np.array([1.5, -1.5, 0.5]))
+    assert np.sum((whitened(transport, scales) - np.eye(24)) ** 2) < MAX_ERROR
+
+
 def test_the_rounding_of_a_weighted_sum_counts_its_cancellation():
     """The first entry of the diagonal is 1, as the difference of two large terms."""
     basis = np.array([[1, 1], [1, -1]], np.float32)
@@ -193,9 +218,9 @@ def test_far_chains_are_brought_in_unless_they_are_near_a_better_peak(second_pea
         return prior - x[1:] @ x[1:] / 2 + jnp.sum(counts * log_rate - jnp.exp(log_rate))
 
     points = rng.normal(0, 0.05, (6, 201))
-    points[1:, 0] = -2
+    points[3:, 0] = 2, -2, -2
     with np.errstate(all="ignore"):
         model = Call.read(logdensity, np.zeros(201), 0).model
         *_, moved = analyse(model, points, np.array([0]), 1e6)
-    assert (moved != points).any(1).tolist() == [False] + [expected] * 5
+    assert (moved != points).any(1).tolist() == [False] * 3 + [True] + [expected] * 2
     assert (abs(moved[:, 0]) < 0.3).all() == expected

@@ -36,7 +36,7 @@ def named():
 @pytest.fixture
 def free_setup(monkeypatch):
     """These models are so small that compiling a second program would not pay."""
-    monkeypatch.setattr(structure, "SETUP_WORK", 0)
+    monkeypatch.setattr(structure, "SETUP_WORK", 1)
     monkeypatch.setattr(structure, "_structured_work", lambda *_: 0)
 
 
@@ -163,6 +163,18 @@ def test_without_a_second_derivative_it_stays_hmc_and_says_so():
     result = mcjax.sample(logdensity, np.zeros(40), key=0, kernel=kernels.structured())
     assert "kept HMC with a fitted metric, as JAX cannot differentiate" in result.diagnosis.notes[0]
     assert_chain_mean(result.draws**2, 1)
+
+
+@pytest.mark.slow
+def test_chains_that_begin_far_out_in_a_scale_are_brought_in():
+    rng = np.random.default_rng(0)
+    model = Counts(rng.poisson(np.exp(rng.normal(2, 0.7, 200))))
+    starts = rng.normal(0, 0.1, (8, 201))
+    starts[:, 0] = -12  # where the effects hardly matter, so that little pulls the scale up
+    kernel = kernels.structured("x[0]")
+    result = mcjax.sample(model, starts[0], starts=starts, key=0, kernel=kernel, target_ess=4000)
+    assert "restarted chains" in str(result.diagnosis)
+    assert_right_into_the_neck(model, result.draws[..., 0])
 
 
 def test_an_easy_model_pays_nothing_for_the_question(monkeypatch):
