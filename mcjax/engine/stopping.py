@@ -13,8 +13,9 @@ MIN_DRAWS, MIN_DRAWS_OF_MANY, MANY_CHAINS = 128, 16, 256
 CHEAP_WORK, CHEAP_DRAWS = 20_000, 400
 # Aim a little past the estimated need, since falling just short costs another diagnosis.
 MARGIN, MIN_GROWTH, MAX_GROWTH = 1.04, 1.1, 8.0
-# Aim as far short of it where a diagnosis is cheap: where sampling takes the first amount of work
-# for each value, with the second number of values added for the diagnosis's fixed costs.
+# Where a diagnosis is cheap, aim as far short of it, which saves `election` a seventh of its
+# gradients. It is cheap if sampling takes the first amount of work for each value that it reads.
+# Its fixed costs count as the second number of values.
 CHEAP_CHECK_WORK, CHECK_OVERHEAD = 8000, 2**17
 # A run may spend this much for each effective draw asked of it.
 MAX_TRANSITIONS_PER_ESS, MAX_EVALUATIONS_PER_ESS = 5000, 300_000

@@ -1,7 +1,7 @@
 """Move the chains that warm-up finds stuck in a region of negligible mass.
 
-They are copied from the others. But where most chains get stuck, the best of their regions may
-well not be the best there is, so they first try new starts.
+As a rule they are copied from the others. But where most chains get stuck, the best of their
+regions may well not be the best there is, so they first try new starts.
 """
 
 from dataclasses import dataclass, field

@@ -53,7 +53,7 @@ class TrajectoryTuner(Tuner):
         reach: the share of the full trajectory time that the walls of the support allow.
         exact_acceptance: if given, steps are exact for a standard normal from when they are
             shared, and aim at this rate. That pays only under a fitted metric.
-        is_costly: whether an evaluation of the density is.
+        is_costly: whether an evaluation of the density takes much work.
     """
 
     spread: float = 1.0
@@ -75,9 +75,8 @@ class TrajectoryTuner(Tuner):
             counts = self.mixture.counts() if self.has_levels else [SCHEDULE_SIZE]
             scale = _STEPS * np.repeat(0.5 ** np.arange(len(counts)), counts)
         length = length * np.tile(self._multiples, SCHEDULE_SIZE // len(self._multiples))
-        times = (
-            np.minimum(length, MAX_STEPS) * self._covered(step) * (1 + self._time_jitter * _TIMES)
-        )
+        jitter = 1 + self._time_jitter * _TIMES
+        times = np.minimum(length, MAX_STEPS) * self._covered(step) * jitter
         # Chains that have run away can leave a spread of NaN, which `fmax` makes one step.
         num_steps = np.fmax(np.rint(times / self._covered(step * scale)), 1).clip(1, MAX_FINE_STEPS)
         schedule = tuning.extra._replace(
