@@ -16,6 +16,10 @@ from jax import lax
 from mcjax.compiling.equations import if_understood, inner_jaxprs, primitives, replay
 from mcjax.compiling.folding import fold, folded, is_constant
 
+# Parts that overlap are cut into at most so many slices each, on average. The twelve shifted copies
+# of a season in `seasonal` would take twice as long to compile.
+MAX_SLICES = 3
+
 
 def assembled(closed: Any, *args: Any) -> list[Any]:
     """As `folded`, with sums of padded vectors made by concatenation."""
@@ -49,12 +53,18 @@ class _Pieces:
     @functools.cached_property
     def whole(self) -> Any:
         cuts = sorted({0, self.size, *(at + end for at, x in self.parts for end in (0, len(x)))})
-        segments = []
-        for start, stop in pairwise(cuts):
-            terms = [x for _, x in self.between(start, stop).parts]
-            terms = terms or [np.zeros(stop - start, self.dtype)]
-            segments.append(functools.reduce(lax.add, terms))
-        return lax.concatenate(segments, 0)
+        segments = [self.between(start, stop) for start, stop in pairwise(cuts)]
+        if sum(len(x.parts) for x in segments) > MAX_SLICES * len(self.parts):
+            return self._padded_sum()
+        return lax.concatenate([x._padded_sum() for x in segments], 0)
+
+    def _padded_sum(self) -> Any:
+        zero = np.zeros((), self.dtype)
+        terms = [
+            x if len(x) == self.size else lax.pad(x, zero, [(at, self.size - at - len(x), 0)])
+            for at, x in self.parts
+        ]
+        return functools.reduce(lax.add, terms or [np.zeros(self.size, self.dtype)])
 
 
 def _enters(call: Any, *inputs: Any) -> bool:

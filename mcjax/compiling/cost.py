@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from itertools import compress
 from typing import Any, NamedTuple
 
 from jax.extend.core import Literal
 from jax.ref import AbstractRef
 
-from mcjax.compiling.equations import inner_jaxprs
+from mcjax.compiling.equations import all_equations, inner_jaxprs
 
 # Rough costs for each element, against an addition's.
 _TRANSCENDENTAL = {"exp", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "pow"}
@@ -29,6 +30,7 @@ class Cost(NamedTuple):
         shared: the size of the largest matrix that it multiplies by.
         has_loop: whether it has a `scan` or a `while_loop`.
         length: the operations in its trace.
+        gathered: the size of the largest array that it looks up by index.
     """
 
     work: float
@@ -36,12 +38,13 @@ class Cost(NamedTuple):
     shared: int
     has_loop: bool
     length: int
+    gathered: int
 
 
 def estimate_cost(jaxpr: Any, varying: list[bool]) -> Cost:
     """The cost of the part of `jaxpr` that depends on the inputs marked `varying`."""
     live = {variable for variable, flag in zip(jaxpr.invars, varying, strict=True) if flag}
-    work, largest, shared, has_loop, length = 0.0, 1, 0, False, 0
+    work, largest, shared, has_loop, length, gathered = 0.0, 1, 0, False, 0, 0
     for equation in jaxpr.eqns:
         if live.isdisjoint(_variables(equation.invars)):
             continue
@@ -53,6 +56,7 @@ def estimate_cost(jaxpr: Any, varying: list[bool]) -> Cost:
         repeats = _UNKNOWN_TRIP_COUNT if name == "while" else equation.params.get("length", 1)
         inner = [estimate_cost(x, [True] * len(x.invars)) for x in inner_jaxprs(equation)]
         length += sum(cost.length for cost in inner) or 1
+        gathered = max(gathered, size * (name == "gather"), *(cost.gathered for cost in inner))
         if equation.params.get("name") == BLACK_BOX:
             work += _BLACK_BOX_WORK
         elif inner:
@@ -68,24 +72,29 @@ def estimate_cost(jaxpr: Any, varying: list[bool]) -> Cost:
             work += size**1.5
         else:
             work += size * (30 if name in _SPECIAL else 8 if name in _TRANSCENDENTAL else 1)
-    return Cost(work, largest, shared, has_loop, length)
+    return Cost(work, largest, shared, has_loop, length, gathered)
 
 
 def count_costly(jaxpr: Any) -> int:
     """The values that all costly functions in `jaxpr` give, at any depth."""
-    own = (x for x in jaxpr.eqns if x.primitive.name in _COSTLY)
-    inner = (count_costly(x) for equation in jaxpr.eqns for x in inner_jaxprs(equation))
-    return sum(_size(x.outvars[0]) for x in own) + sum(inner)
+    return sum(_size(x.outvars[0]) for x in all_equations(jaxpr) if x.primitive.name in _COSTLY)
 
 
 def costly_values(jaxpr: Any) -> Iterator[tuple[Any, int]]:
     """The equations that apply a costly function to what the inputs give, each with its size."""
-    live = set(jaxpr.invars)
+    varying = varying_variables(jaxpr)
     for equation in jaxpr.eqns:
-        if not live.isdisjoint(_variables(equation.invars)):
-            live.update(equation.outvars)
-            if equation.primitive.name in _COSTLY:
-                yield equation, _size(equation.outvars[0])
+        if equation.primitive.name in _COSTLY and equation.outvars[0] in varying:
+            yield equation, _size(equation.outvars[0])
+
+
+def varying_variables(jaxpr: Any, flags: list[bool] | None = None) -> set[Any]:
+    """The variables of `jaxpr` that may depend on its inputs, or on those that are flagged."""
+    varying = set(jaxpr.invars if flags is None else compress(jaxpr.invars, flags))
+    for equation in jaxpr.eqns:
+        if not varying.isdisjoint(_variables(equation.invars)):
+            varying.update(equation.outvars)
+    return varying
 
 
 def unused_inputs(jaxpr: Any) -> list[bool]:

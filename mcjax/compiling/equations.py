@@ -1,6 +1,6 @@
 """Read a jaxpr, or run it one equation at a time with a say in how each is applied."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -46,7 +46,7 @@ _UNDERSTOOD = {
     *("cholesky", "triangular_solve", "lu", "lu_pivots_to_permutation", "custom_linear_solve"),
     *("eigh", "qr", "svd", "fft", "conv_general_dilated", "empty", "empty2"),
     *("random_seed", "random_wrap", "random_unwrap", "random_split", "random_fold_in"),
-    "random_bits",
+    *("random_bits", "optimization_barrier"),
     *("cond", "while", "remat2", "custom_vjp_call"),
 }
 # What is replayed is never differentiated again, so a custom derivative is just a call.
@@ -58,13 +58,21 @@ _CALLS = {
 }
 
 
-def if_understood(jaxpr: Any, rewrite: Callable[[], Any], plain: Callable[[], Any]) -> Any:
-    """`rewrite()`, or `plain()` if `jaxpr` has effects or other primitives, or the rewrite fails.
+def is_understood(jaxpr: Any) -> bool:
+    """Whether `jaxpr` has no effects, and only primitives that the rewrites know.
 
     Another primitive may have a rule of its own under `vmap`, as those of equinox and of sparse
-    matrices do. A failed rewrite leaves only unused equations behind, which JAX removes.
+    matrices do.
     """
-    if not jaxpr.effects and primitives(jaxpr) <= _UNDERSTOOD:
+    return not jaxpr.effects and primitives(jaxpr) <= _UNDERSTOOD
+
+
+def if_understood(jaxpr: Any, rewrite: Callable[[], Any], plain: Callable[[], Any]) -> Any:
+    """`rewrite()`, or `plain()` if `jaxpr` is not understood or the rewrite fails.
+
+    A failed rewrite leaves only unused equations behind, which JAX removes.
+    """
+    if is_understood(jaxpr):
         with suppress(Exception):
             return rewrite()
     return plain()
@@ -104,8 +112,15 @@ def as_written(equation: Any, *inputs: Any) -> Sequence[Any]:
 
 def primitives(jaxpr: Any) -> set[str]:
     """The names of all that a jaxpr applies, at any depth."""
-    inner = (primitives(x) for equation in jaxpr.eqns for x in inner_jaxprs(equation))
-    return {equation.primitive.name for equation in jaxpr.eqns}.union(*inner)
+    return {equation.primitive.name for equation in all_equations(jaxpr)}
+
+
+def all_equations(jaxpr: Any) -> Iterator[Any]:
+    """The equations of a jaxpr, at any depth."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in inner_jaxprs(equation):
+            yield from all_equations(inner)
 
 
 def inner_jaxprs(equation: Any) -> list[Any]:

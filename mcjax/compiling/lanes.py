@@ -13,9 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jax.extend.core import Literal
 
 from mcjax.compiling import threefry
+from mcjax.compiling.cost import varying_variables
 from mcjax.compiling.equations import ELEMENTWISE, as_written, if_understood, replay
 from mcjax.compiling.tracing import trace
 
@@ -54,6 +56,21 @@ def vmap_last(function: Callable[..., Any], in_axes: tuple[Any, ...]) -> Callabl
     return mapped
 
 
+def in_lanes_under_vmap(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, which `jax.vmap` runs as `vmap_last` does. It must not capture a traced value."""
+    mapped: Any = custom_vmap(function)
+
+    @mapped.def_vmap
+    def rule(count: int, is_batched: Any, *args: Any) -> tuple[Any, Any]:
+        flags = tuple(is_batched)
+        moved = jax.tree.map(lambda x, flag: jnp.moveaxis(x, 0, -1) if flag else x, args, flags)
+        outputs = vmap_last(function, jax.tree.map(lambda x: -1 if x else None, flags))(*moved)
+        fronts = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), outputs)
+        return fronts, jax.tree.map(lambda _: True, outputs)
+
+    return mapped
+
+
 def _rule(equation: Any, *inputs: Any) -> Sequence[Any]:
     counts = [x.array.shape[-1] for x in inputs if isinstance(x, _Lanes)]
     if not counts:
@@ -61,6 +78,8 @@ def _rule(equation: Any, *inputs: Any) -> Sequence[Any]:
     name = equation.primitive.name
     if name == "while" and (outputs := _loop(equation, inputs, counts[0])):
         return outputs
+    if name == "cond" and not isinstance(inputs[0], _Lanes):
+        return _branch(equation, inputs, counts[0])
     special = _elementwise if name in ELEMENTWISE else _SPECIAL.get(name)
     if special and (output := special(equation, inputs, counts[0])) is not None:
         return [_Lanes(output)]
@@ -97,6 +116,32 @@ def _sum(equation: Any, inputs: Sequence[Any], count: int) -> Any:
     return lax.optimization_barrier(lax.reduce_sum(inputs[0].array, equation.params["axes"]))
 
 
+def _barrier(equation: Any, inputs: Sequence[Any], count: int) -> Any:
+    return lax.optimization_barrier(inputs[0].array) if len(inputs) == 1 else None
+
+
+def _gather(equation: Any, inputs: Sequence[Any], count: int) -> Any:
+    """Each index that the lanes share fetches a run of neighbouring values."""
+    (operand, indices), params = inputs, dict(equation.params)
+    if isinstance(indices, _Lanes):
+        return None
+    numbers, last = params["dimension_numbers"], equation.outvars[0].aval.ndim
+    params["dimension_numbers"] = numbers._replace(offset_dims=(*numbers.offset_dims, last))
+    params["slice_sizes"] = (*params["slice_sizes"], count)
+    return equation.primitive.bind(operand.array, indices, **params)
+
+
+def _scatter(equation: Any, inputs: Sequence[Any], count: int) -> Any:
+    (operand, indices, updates), params = inputs, dict(equation.params)
+    if isinstance(indices, _Lanes):
+        return None
+    numbers, last = params["dimension_numbers"], equation.invars[2].aval.ndim
+    window = *numbers.update_window_dims, last
+    params["dimension_numbers"] = numbers._replace(update_window_dims=window)
+    arrays = _spread(operand, count), indices, _spread(updates, count)
+    return equation.primitive.bind(*arrays, **params)
+
+
 def _split(equation: Any, inputs: Sequence[Any], count: int) -> Any:
     return threefry.split(inputs[0].array, equation.params["shape"])
 
@@ -114,7 +159,20 @@ _SPECIAL = {
     "random_split": _split,
     "random_bits": _bits,
     "concatenate": _concatenate,
+    "optimization_barrier": _barrier,
+    "gather": _gather,
+    "scatter-add": _scatter,
 }
+
+
+def _branch(equation: Any, inputs: Sequence[Any], count: int) -> list[Any]:
+    """A `cond` in which all lanes take the same branch."""
+
+    def run(branch: Any) -> list[Any]:
+        return [_spread(x, count) for x in replay(branch, inputs[1:], _rule)]
+
+    branches = [partial(run, branch) for branch in equation.params["branches"]]
+    return [*map(_Lanes, lax.switch(inputs[0], branches))]
 
 
 def _loop(equation: Any, inputs: Sequence[Any], count: int) -> list[Any] | None:
@@ -147,10 +205,7 @@ def _loop(equation: Any, inputs: Sequence[Any], count: int) -> list[Any] | None:
 
 def _reached(jaxpr: Any, flags: list[bool]) -> list[bool]:
     """Which outputs may depend on the inputs that are flagged."""
-    reached = {variable for variable, flag in zip(jaxpr.invars, flags, strict=True) if flag}
-    for equation in jaxpr.eqns:
-        if any(v in reached for v in equation.invars if not isinstance(v, Literal)):
-            reached.update(equation.outvars)
+    reached = varying_variables(jaxpr, flags)
     return [not isinstance(v, Literal) and v in reached for v in jaxpr.outvars]
 
 

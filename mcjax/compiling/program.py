@@ -11,9 +11,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from mcjax.compiling.cache import Cache
+from mcjax.compiling.equations import all_equations
 from mcjax.compiling.fingerprint import fingerprint
 from mcjax.compiling.tracing import trace
 
@@ -39,6 +41,9 @@ SHARING_PASS = "cpu-parallel-task-assigner"
 # It copies cheap operations into every routine that reads them, which can make a long trace many
 # times longer. Without it each operation is a routine, and equal ones are compiled once.
 FUSING_PASS = "fusion"
+# It splits a long sum into a tree of routines that read its terms from memory. Without it, a large
+# model compiles a fifth sooner and runs a fifth faster, but only float64 has the digits for that.
+SUMMING_PASS = "tree_reduction_rewriter"
 # With this, XLA calls a library for every product of matrices. Without, it compiles a routine for
 # each small one, which saves a microsecond or two a call but is slow to compile.
 LIBRARY_OPTION = "xla_cpu_multi_thread_eigen"
@@ -64,14 +69,18 @@ class Program:
         on_one_core: bool = False,
         unfused: bool = False,
         library_products: bool = False,
+        plain_sums: bool = False,
     ) -> None:
-        self._options: dict[str, Any] = {LIBRARY_OPTION: library_products}
-        skipped = (
-            [JOINING_PASS] * in_pieces + [SHARING_PASS] * on_one_core + [FUSING_PASS] * unfused
-        )
-        if skipped:
-            self._options["xla_disable_hlo_passes"] = ",".join(skipped)
         self.trace, self.output_shapes = trace(function, *examples)
+        is_skipped = {
+            JOINING_PASS: in_pieces,
+            SHARING_PASS: on_one_core,
+            FUSING_PASS: unfused,
+            SUMMING_PASS: plain_sums and not _has_coarse_sums(self.trace.jaxpr),
+        }
+        self._options: dict[str, Any] = {LIBRARY_OPTION: library_products}
+        if skipped := ",".join(name for name, flag in is_skipped.items() if flag):
+            self._options["xla_disable_hlo_passes"] = skipped
         self._output_tree: Any = jax.tree.structure(self.output_shapes)
         self._executable: Any = None
         self._lock = threading.Lock()
@@ -110,6 +119,13 @@ class Program:
             (fingerprint(jaxpr), placement, settings),
             lambda: _with_options(jax.jit(mcjax_program).lower(self._captured, leaves), options),
         )
+
+
+def _has_coarse_sums(jaxpr: Any) -> bool:
+    """Whether it adds up floating-point numbers that have fewer digits than float64."""
+    sums = (x for x in all_equations(jaxpr) if x.primitive.name in ("reduce_sum", "dot_general"))
+    dtypes = {x.outvars[0].aval.dtype for x in sums}
+    return any(jnp.issubdtype(x, jnp.inexact) and jnp.finfo(x).bits < 64 for x in dtypes)
 
 
 def _with_options(lowered: Any, wanted: dict[str, Any]) -> Any:

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from mcjax.compiling.joining import can_join
+from mcjax.compiling.long_arrays import has_grouped_rows
 from mcjax.compiling.program import HAS_NEW_EMITTERS
 from mcjax.cores import num_cores
 from mcjax.execution.chunk import Batching
@@ -11,6 +12,7 @@ from mcjax.geometry.metric import MAX_SUMMED_SIZE
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.iterative import IterativeKernel
 from mcjax.state import Tuning
+from mcjax.target.gradient import Rewrites
 from mcjax.target.model import Model
 
 # Tiles of at most so many chains mean a short run, in which compiling is most of the time.
@@ -31,10 +33,7 @@ class Build(NamedTuple):
     """How a chunk is built. The last four fields are options of `Program`.
 
     Attributes:
-        assembles_gradient: a gradient is concatenated from its pieces. `horseshoe` gains a third,
-            and 4,096 chains of eight schools an eighth, but a small model starts a tenth later.
-        joins_gradient: a gradient with a loop is compiled as one function, while another core
-            compiles the rest. `garch` starts an eighth sooner.
+        rewrites: of the gradient, for a kernel that replays it.
         in_pieces: XLA does not compile the chunk's loops as single functions, which one core would
             have to do. Eight schools starts a tenth sooner, but runs an eighth slower.
         library_products: matrix products call a library, and are not compiled. `gaussian` starts a
@@ -46,8 +45,7 @@ class Build(NamedTuple):
     """
 
     batching: Batching
-    assembles_gradient: bool = False
-    joins_gradient: bool = False
+    rewrites: Rewrites
     in_pieces: bool = False
     library_products: bool = False
     unfused: bool = False
@@ -59,36 +57,48 @@ class Build(NamedTuple):
     ) -> "Build":
         """`gradient` is the jaxpr that the chunk replays, or None if it traces the density."""
         cost, batching = model.cost, _batching(model, kernel, plan, tuning)
-        assembles = batching is Batching.CHAINS_LAST or model.layout.size > MAX_PADDED_SIZE
+        rewrites = _rewrites(model, kernel, plan, batching, gradient)
         is_short = plan.tile_size <= SHORT_RUN_TILE
         library = is_short and model.layout.size > MAX_SUMMED_SIZE
-        if cost.has_loop and not plan.for_accelerator and _can_join(model, gradient):
+        if rewrites.joins:
             # A joined function can call no library, so its own products would be slow.
-            return cls(batching, assembles, True, True, library and not cost.shared)
+            return cls(batching, rewrites, True, library and not cost.shared)
         if cost.has_loop or batching is Batching.SEQUENTIAL:
-            return cls(batching, assembles)  # their small steps are fast only inside one function
+            return cls(batching, rewrites)  # their small steps are fast only inside one function
         is_sprawling = cost.length >= MIN_UNFUSED_LENGTH and cost.largest <= MAX_UNFUSED_VALUES
         unfused = is_short and is_sprawling and HAS_NEW_EMITTERS
         fills_cores = plan.num_chains >= plan.tile_size * num_cores()
         in_pieces = not (kernel._has_short_loops or plan.is_long)
-        return cls(batching, assembles, False, in_pieces, library, unfused, fills_cores)
-
-    def defers_value(self, plan: Plan) -> bool:
-        """Whether a step may skip the density's value. A logistic regression gains a third.
-
-        On an accelerator, each branch would have to wait for the host.
-        """
-        is_in_lanes = self.batching is Batching.CHAINS_LAST
-        return not (plan.for_accelerator or is_in_lanes or self.joins_gradient)
+        return cls(batching, rewrites, in_pieces, library, unfused, fills_cores)
 
     @property
     def options(self) -> dict[str, bool]:
-        return {name: getattr(self, name) for name in self._fields[3:]}
+        return {name: getattr(self, name) for name in self._fields[2:]} | {"plain_sums": True}
 
 
-def transposes_matrices(plan: Plan) -> bool:
-    """Whether a gradient keeps transposed copies of its matrices. A single chain loses by them."""
-    return not plan.for_accelerator and plan.tile_size > 1
+def transposes_matrices(model: Model, plan: Plan) -> bool:
+    """Whether a gradient keeps transposed copies of its matrices, which suit chains in front."""
+    return not plan.for_accelerator and plan.tile_size > 1 and not _streamlines(model, plan)
+
+
+def _streamlines(model: Model, plan: Plan) -> bool:
+    """That halves the time of a gradient of `radon`, and does more for `ratings`."""
+    return not plan.for_accelerator and has_grouped_rows(model.cost, model.layout.size)
+
+
+def _rewrites(
+    model: Model, kernel: Kernel, plan: Plan, batching: Batching, gradient: Any
+) -> Rewrites:
+    is_cpu, is_in_lanes = not plan.for_accelerator, batching is Batching.CHAINS_LAST
+    streamlines = _streamlines(model, plan)
+    # `horseshoe` gains a third, and 4,096 chains of eight schools an eighth, but a small model
+    # starts a tenth later. So does the structured kernel, which has the gradient in three places.
+    assembles = is_in_lanes or (model.layout.size > MAX_PADDED_SIZE and not kernel._has_short_loops)
+    # Another core then compiles the rest, so `garch` starts an eighth sooner.
+    joins = is_cpu and not kernel._has_short_loops and _can_join(model, gradient)
+    # A logistic regression gains a third. On an accelerator, each branch would wait for the host.
+    defers = is_cpu and not (is_in_lanes or joins)
+    return Rewrites(assembles, streamlines, defers, joins)
 
 
 def _batching(model: Model, kernel: Kernel, plan: Plan, tuning: Tuning) -> Batching:
@@ -109,4 +119,4 @@ def _batching(model: Model, kernel: Kernel, plan: Plan, tuning: Tuning) -> Batch
 
 def _can_join(model: Model, gradient: Any) -> bool:
     is_apt = model.cost.work >= MIN_JOINED_WORK and model.cost.shared <= MAX_JOINED_MATRIX
-    return is_apt and gradient is not None and can_join(gradient)
+    return model.cost.has_loop and is_apt and gradient is not None and can_join(gradient)

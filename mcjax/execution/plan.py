@@ -11,6 +11,7 @@ import numpy as np
 
 from mcjax.cores import num_cores
 from mcjax.execution.devices import Devices
+from mcjax.geometry.metric import MAX_DENSE_SIZE
 from mcjax.settings import Goal, Settings
 from mcjax.storage.codec import stored
 from mcjax.target.model import Model
@@ -148,8 +149,10 @@ def _chain_bytes(model: Model) -> int:
 
 
 def _default_chains(model: Model, goal: Goal, widest: int, num_tiles: int) -> int:
-    # Where even the narrowest tile fills the cache, more chains share nothing.
-    is_costly = model.cost.work > COSTLY_WORK or widest == MIN_TILE
+    # Where even the narrowest tile fills the cache, more chains share nothing. Without a dense
+    # metric trajectories can be long, and twice the chains would double the warm-up of `horseshoe`.
+    is_large = widest == MIN_TILE or model.layout.size > MAX_DENSE_SIZE
+    is_costly = model.cost.work > COSTLY_WORK or is_large
     fewest = MIN_COSTLY_CHAINS if is_costly else MIN_CHAINS
     fewest = max(fewest, MIN_TILE * num_tiles)
     most = min(max(widest * num_tiles, fewest), MAX_PILOTS)

@@ -133,10 +133,7 @@ class Programs:
         noise = NoiseFormat(kernel.noise_shape(model.layout), model.layout.dtype, *sizes)
         gradient, inputs = (None, self._data) if kernel.program_key() is None else self._gradient
         build = Build.choose(model, kernel, plan, tuning, gradient)
-        density: Any = model.density
-        if gradient is not None:
-            defers = build.defers_value(plan)
-            density = replaying(gradient, build.assembles_gradient, build.joins_gradient, defers)
+        density: Any = model.density if gradient is None else replaying(gradient, build.rewrites)
         compiled = _Compiled(Chunk(density, kernel, noise, build.batching), build.options)
         if gradient is not None:
             places = tuple(x.sharding for x in jax.tree.leaves(inputs))
@@ -150,7 +147,7 @@ class Programs:
     def _gradient(self) -> tuple[Any, Any]:
         """The trace of the density's gradient, and the arrays that it reads."""
         with self._explained():
-            jaxpr, inputs = trace_gradient(self._model, transposes_matrices(self.plan))
+            jaxpr, inputs = trace_gradient(self._model, transposes_matrices(self._model, self.plan))
         return jaxpr, self._devices.replicate(inputs)
 
     def _start_chains(self, data: Any, positions: Any) -> State:

@@ -9,15 +9,17 @@ Q(s) is the density's own curvature at an anchor, and m(s) is one Newton step fr
 kernel needs no Newton loop.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mcjax.geometry.metric import exact_dot
 from mcjax.geometry.sparse import Elimination, SparseFactor
 from mcjax.storage.codec import stored
+from mcjax.target.density import hessian_products
 
 
 @stored("probes", "sources")
@@ -114,11 +116,10 @@ class Anchor(NamedTuple):
     reach: Any
     floor: Any = None
 
-    def followed(self, change: Any) -> Any:
+    def followed(self, change: Any, dot: Callable[[Any, Any], Any] = np.dot) -> Any:
         """The position with latent variables that suit such a change of the scales."""
         covered = change.clip(-self.reach if self.floor is None else self.floor, self.reach)
-        steps = covered[..., None] * self.drift
-        return self.position + steps.reshape(-1, len(self.position)).sum(0)
+        return self.position + dot(covered.ravel(), self.drift.reshape(-1, len(self.position)))
 
 
 @stored("scales", "is_latent", "anchor", "entries", "outer", "elimination")
@@ -141,11 +142,9 @@ class ConditionalMap(NamedTuple):
 
     def at(self, density: Any, scales: Array) -> Conditional:
         """The map at these values of the scales. It costs a gradient and its products."""
-        origin = self.anchor.followed(scales - self.anchor.position[self.scales])
+        origin = self.anchor.followed(scales - self.anchor.position[self.scales], exact_dot)
         origin, probes = origin.at[self.scales].set(scales), self.entries.probes
-        gradient, products = jax.vmap(
-            lambda probe: jax.jvp(jax.grad(density), (origin,), (probe,)), out_axes=(None, 0)
-        )(probes)
+        _, gradient, products = hessian_products(density, origin, probes)
         products = -products - exact_dot(exact_dot(probes, self.outer.T), self.outer)
         products = self._latent_part(products)
         values = self.entries.read(products).at[self.scales].set(1)

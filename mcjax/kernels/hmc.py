@@ -154,9 +154,6 @@ class StructuredHMC(HMC):
         count = NUM_PROPOSALS if self.num_scales else 0
         return NoiseShape(layout.size + count * self.num_scales, uniform=1 + 2 * count, shared=1)
 
-    def program_key(self) -> None:
-        return None  # it needs second derivatives
-
     def diagnose(self, first: State, last: State, stats: Info) -> tuple[Diagnosis, float]:
         return Diagnosis(rounding_problems(stats["rounding"])), 0.0
 

@@ -23,7 +23,7 @@ from mcjax.many.data_sets import Group
 from mcjax.many.job import Job
 from mcjax.state import State, Transitions, Tuning
 from mcjax.target.density import Density, value_and_grad
-from mcjax.target.gradient import Inputs, replaying
+from mcjax.target.gradient import Inputs, Rewrites, replaying
 
 # The most transitions in a call, and the positions of a data set that one call records.
 CHUNK_LENGTH, RECORDED_POINTS = 32, 512
@@ -101,7 +101,8 @@ class Slots:
             return call.recorder.layout.flatten(jax.tree.map(jnp.asarray, values))
 
         closed, _ = trace(gradient, one, flat)
-        self._captured, self._replayed = closed.consts, replaying(closed.jaxpr, True, False)
+        self._captured = closed.consts
+        self._replayed = replaying(closed.jaxpr, Rewrites(assembles=True))
         self._tracked = track and staged(tracked, one, flat)[0]
         self._statistics: dict[str, Any] = {}
         self._programs: dict[Any, Program] = {}

@@ -67,7 +67,7 @@ def find_basis(
         """
         point = anchor.followed(change)
         point[~is_latent] += change
-        gaussian = Gaussian(curvature, laplace.order, entries := curvature.entries(point))
+        gaussian = Gaussian(laplace, entries := curvature.entries(point))
         if not gaussian.is_positive or laplace.marginal(point, gaussian) < lowest:
             return np.nan
         used, weigher, basis = combination(len(matrices))

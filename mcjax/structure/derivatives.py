@@ -6,7 +6,10 @@ import jax
 import numpy as np
 
 from mcjax.compiling.equations import primitives
+from mcjax.compiling.long_arrays import has_grouped_rows
 from mcjax.compiling.program import Program
+from mcjax.target.density import hessian_products
+from mcjax.target.gradient import Inputs, Rewrites, replaying, trace_gradient
 from mcjax.target.model import Model
 
 # A call multiplies the Hessian by up to so many vectors, as far as their arrays stay this small.
@@ -31,21 +34,23 @@ class Derivatives:
     """Takes and gives NumPy arrays in float64. Curvature is minus the Hessian."""
 
     def __init__(self, model: Model) -> None:
-        self.size, self.dtype, self._data = model.layout.size, model.layout.dtype, model.data
+        self.size, self.dtype = model.layout.size, model.layout.dtype
         self._width = int(np.clip(MAX_VALUES // max(model.cost.largest, self.size), 1, MAX_VECTORS))
+        streamlines = jax.default_backend() == "cpu" and has_grouped_rows(model.cost, self.size)
+        jaxpr, inputs = trace_gradient(model, transposes=False)
+        density = replaying(jaxpr, Rewrites(streamlines=streamlines))
+        self._inputs = jax.device_put(inputs)
 
-        def evaluate(data: Any, point: jax.Array, vectors: jax.Array) -> Any:
-            function = jax.value_and_grad(model.density(data))
-            at_point, (_, products) = jax.vmap(
-                lambda vector: jax.jvp(function, (point,), (vector,)), out_axes=(None, 0)
-            )(vectors)
-            return *at_point, -products
+        def evaluate(inputs: Inputs, point: jax.Array, vectors: jax.Array) -> Any:
+            return hessian_products(density(inputs), point, vectors)
 
         vectors = np.zeros((self._width, self.size), self.dtype)
         try:
             pieces = not model.cost.has_loop  # a loop is fast only as one function
-            self._program = Program(evaluate, self._data, vectors[0], vectors, in_pieces=pieces)
-            self._program.prepare(self._data, vectors[0], vectors)
+            self._program = Program(
+                evaluate, self._inputs, vectors[0], vectors, in_pieces=pieces, plain_sums=True
+            )
+            self._program.prepare(self._inputs, vectors[0], vectors)
         except Exception as error:  # whatever a user's rule or callback raises when differentiated
             raise NoStructureError("JAX cannot differentiate the density twice") from error
         # Far proposals for the scales would set off a solver's checks, whose errors end a run.
@@ -54,22 +59,22 @@ class Derivatives:
 
     def at(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """The log-density and its gradient."""
-        value, gradient, _ = self._call(point, np.zeros((0, self.size)))
-        return float(value), gradient
+        value, gradient, _ = self._launch(point, np.zeros((0, self.size)))
+        return float(value), np.asarray(gradient, float)
 
     def times(self, point: np.ndarray, vectors: np.ndarray, outer: np.ndarray) -> np.ndarray:
         """Each row of `vectors` times the curvature, less the outer products of rows of `outer`."""
         batches = (vectors[i : i + self._width] for i in range(0, len(vectors), self._width))
-        products = np.concatenate([self._call(point, batch)[2] for batch in batches])
+        # All the calls are set going before any is waited for, so that they overlap.
+        pending = [self._launch(point, batch)[2] for batch in batches]
+        products = -np.concatenate(pending, dtype=float)[: len(vectors)]
         if len(outer):
             products -= vectors @ outer.T @ outer
             noise = np.finfo(self.dtype).eps * (abs(vectors) @ abs(outer.T) @ abs(outer))
             products[abs(products) < ROUNDINGS * noise] = 0
         return products
 
-    def _call(self, point: np.ndarray, vectors: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _launch(self, point: np.ndarray, vectors: np.ndarray) -> tuple[jax.Array, ...]:
         padded = np.zeros((self._width, self.size), self.dtype)
         padded[: len(vectors)] = vectors
-        outputs = self._program(self._data, point.astype(self.dtype), padded)
-        value, gradient, products = (np.asarray(x, float) for x in outputs)
-        return value, gradient, products[: len(vectors)]
+        return self._program(self._inputs, point.astype(self.dtype), padded)

@@ -5,6 +5,8 @@ Columns that share no row get one colour, and one product gives them all (Curtis
 of the two rows in which it or its mirror image lies.
 """
 
+import functools
+
 import numpy as np
 from scipy import sparse
 
@@ -64,10 +66,25 @@ class SparseCurvature(Colouring):
         """The products of the sparse part with rows that are zero where they are not free."""
         return self.derivatives.times(point, vectors, self.outer) * self.is_free
 
-    def matrix(self, entries: np.ndarray) -> sparse.csc_array:
-        size = len(self.is_free)
-        places = np.r_[self.rows, self.columns[size:]], np.r_[self.columns, self.rows[size:]]
-        return sparse.csc_array((np.r_[entries, entries[size:]], places), (size, size))
+    @functools.cached_property
+    def matrix(self) -> "Assembler":
+        """From the entries to the whole matrix."""
+        return Assembler(self, np.arange(len(self.is_free)))
+
+
+class Assembler:
+    """Puts entries in a symmetric matrix whose rows and columns are in some `order`."""
+
+    def __init__(self, colouring: Colouring, order: np.ndarray) -> None:
+        size, places = len(order), order.argsort()
+        rows, columns = places[colouring.rows], places[colouring.columns]
+        numbers = np.r_[: len(rows), size : len(rows)]  # an entry off the diagonal stands twice
+        mirrored = np.r_[rows, columns[size:]], np.r_[columns, rows[size:]]
+        self._numbers = sparse.csc_array((numbers, mirrored), (size, size))
+
+    def __call__(self, entries: np.ndarray) -> sparse.csc_array:
+        known = self._numbers
+        return sparse.csc_array((entries[known.data], known.indices, known.indptr), known.shape)
 
 
 def _colours(pattern: sparse.csr_array, order: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 
 from mcjax.geometry.conditional import Anchor
 from mcjax.structure.derivatives import NoStructureError
-from mcjax.structure.hessian import SparseCurvature
+from mcjax.structure.hessian import Assembler, SparseCurvature
 
 MAX_NEWTON_STEPS, MAX_HALVINGS = 40, 12
 # A search ends when a step promises less than this gain in log-density.
@@ -41,16 +41,15 @@ class Gaussian:
         is_positive: whether that precision is positive definite. If not, nothing else is set.
     """
 
-    def __init__(
-        self, curvature: SparseCurvature, order: np.ndarray, entries: np.ndarray, damping: float = 0
-    ) -> None:
+    def __init__(self, laplace: "Laplace", entries: np.ndarray, damping: float = 0) -> None:
+        curvature, order = laplace.curvature, laplace.order
         self._order, self._outer, self.is_positive = order, curvature.outer, False
         entries = entries.copy()
         entries[: len(order)] += damping * abs(entries[: len(order)])
         self.matrix = curvature.matrix(entries)
         try:
             # These factors have few dense blocks, so single columns are up to twice as fast.
-            ordered, options = self.matrix[order][:, order], {"SymmetricMode": True, "Equil": False}
+            ordered, options = laplace.ordered(entries), {"SymmetricMode": True, "Equil": False}
             self._lu = splu(ordered, "NATURAL", 0, relax=1, panel_size=1, options=options)
         except RuntimeError:  # a pivot is zero or NaN
             return
@@ -88,6 +87,7 @@ class Laplace:
 
     def __init__(self, curvature: SparseCurvature, order: np.ndarray) -> None:
         self.curvature, self.order, self._is_latent = curvature, order, curvature.is_free
+        self.ordered = Assembler(curvature, order)
 
     def fit(self, start: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The centre, and the covariance of the scales, whose first differences span `spread`."""
@@ -211,7 +211,7 @@ class Laplace:
         """The most likely latent variables given the scales of `point`, by damped Newton steps."""
         for _ in range(MAX_NEWTON_STEPS):
             (value, gradient), entries = self._gradient(point), self.curvature.entries(point)
-            candidates = (Gaussian(self.curvature, self.order, entries, x) for x in DAMPINGS)
+            candidates = (Gaussian(self, entries, x) for x in DAMPINGS)
             if (gaussian := next((x for x in candidates if x.is_positive), None)) is None:
                 break
             step = gaussian.solve(gradient)
@@ -227,7 +227,7 @@ class Laplace:
         return self._gradient(point + offset)[0]
 
     def _gaussian(self, point: np.ndarray) -> Gaussian:
-        return Gaussian(self.curvature, self.order, self.curvature.entries(point))
+        return Gaussian(self, self.curvature.entries(point))
 
     def _gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = self.curvature.derivatives.at(point)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -31,9 +32,10 @@ class Density:
 
 
 class Replayed(NamedTuple):
-    """Stands in for a `Density` of which only `value_and_grad` is asked."""
+    """Stands in for a `Density` of which only `value_and_grad` and `hessian_products` are asked."""
 
     evaluate: Callable[[Array, Array | None], Any]
+    multiply: Callable[[Array, Array], Any]
 
 
 def value_and_grad(
@@ -46,3 +48,26 @@ def value_and_grad(
     if isinstance(density, Replayed):
         return density.evaluate(flat, needs_value)
     return jax.value_and_grad(density)(flat)
+
+
+def hessian_products(
+    density: Callable[[Array], Array] | Replayed, flat: Array, vectors: Array
+) -> tuple[Array, Array, Array]:
+    """The log-density, its gradient, and its Hessian times each row of `vectors`."""
+    if isinstance(density, Replayed):
+        multiply = density.multiply
+    else:
+        multiply = partial(hessian_product, jax.value_and_grad(density))
+    if len(vectors) == 1:  # so that a `vmap` over chains is the innermost one
+        value, gradient, product = multiply(flat, vectors[0])
+        return value, gradient, product[None]
+    values, gradients, products = jax.vmap(partial(multiply, flat))(vectors)
+    return values[0], gradients[0], products
+
+
+def hessian_product(
+    evaluate: Callable[[Array], Any], flat: Array, vector: Array
+) -> tuple[Array, Array, Array]:
+    """The value and gradient that `evaluate` gives, and that gradient's change along `vector`."""
+    (value, gradient), (_, product) = jax.jvp(evaluate, (flat,), (vector,))
+    return value, gradient, product

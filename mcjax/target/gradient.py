@@ -1,4 +1,4 @@
-"""A model as a kernel that only follows its gradient sees it."""
+"""A model as a kernel that only follows its derivatives sees it."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,15 +6,18 @@ from typing import Any, NamedTuple
 
 import jax
 from jax import Array
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from mcjax.compiling.assembly import assembled
 from mcjax.compiling.deferral import deferring_value, may_defer
+from mcjax.compiling.equations import is_understood
 from mcjax.compiling.folding import folded
 from mcjax.compiling.joining import joined
+from mcjax.compiling.lanes import in_lanes_under_vmap
+from mcjax.compiling.long_arrays import streamlined
 from mcjax.compiling.tracing import trace
 from mcjax.compiling.transposing import with_transposes
-from mcjax.target.density import Replayed, value_and_grad
+from mcjax.target.density import Replayed, hessian_product, value_and_grad
 from mcjax.target.model import Model
 
 
@@ -23,6 +26,18 @@ class Inputs(NamedTuple):
 
     captured: list[Any]
     data: list[Any]
+
+
+class Rewrites(NamedTuple):
+    """Which of `assembled`, `streamlined`, `deferring_value` and `joined` a replay applies.
+
+    A streamlined density also runs with the chains last, so that a lookup fetches them together.
+    """
+
+    assembles: bool = False
+    streamlines: bool = False
+    defers: bool = False
+    joins: bool = False
 
 
 def trace_gradient(model: Model, transposes: bool) -> tuple[Any, Inputs]:
@@ -37,27 +52,37 @@ def trace_gradient(model: Model, transposes: bool) -> tuple[Any, Inputs]:
     return closed.jaxpr, Inputs(list(closed.consts), model.data.arrays)
 
 
-def replaying(
-    jaxpr: Any, assemble: bool, join: bool, defer: bool = False
-) -> Callable[[Inputs], Replayed]:
-    """What stands in for `Model.density`.
+def replaying(jaxpr: Any, rewrites: Rewrites) -> Callable[[Inputs], Replayed]:
+    """What stands in for `Model.density`, given the jaxpr of its value and gradient."""
+    defers = rewrites.defers and may_defer(jaxpr)
+    steps = [assembled] * rewrites.assembles + [streamlined] * rewrites.streamlines
 
-    The flags ask for `assembled`, `joined` and `deferring_value`.
-    """
+    def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+        # `vmap` goes over a loop's body twice, but only once over a `jit` within it.
+        if rewrites.streamlines and is_understood(jaxpr):
+            function = in_lanes_under_vmap(jax.jit(function))
+        return joined(jax.jit(function)) if rewrites.joins else jax.jit(function)
 
-    defer = defer and may_defer(jaxpr)
-
-    # `vmap` goes over a loop's body twice, but only once over a `jit` within it.
-    @jax.jit
-    def staged(inputs: Inputs, flat: Array, needs_value: Array | None) -> Any:
-        closed, data = ClosedJaxpr(jaxpr, inputs.captured), inputs.data
-        if needs_value is None:
-            return (assembled if assemble else folded)(closed, *data, flat)
-        if assemble:
-            closed, data = trace(partial(assembled, closed, *data), flat)[0], []
-        return deferring_value(closed, needs_value, *data, flat)
-
+    @compiled
     def evaluate(inputs: Inputs, flat: Array, needs_value: Array | None) -> Any:
-        return (joined(staged) if join else staged)(inputs, flat, needs_value if defer else None)
+        last = [] if needs_value is None else [lambda x, *xs: deferring_value(x, needs_value, *xs)]
+        return _rewritten([*steps, *last], ClosedJaxpr(jaxpr, inputs.captured), inputs.data, flat)
 
-    return lambda inputs: Replayed(partial(evaluate, inputs))
+    @compiled
+    def multiply(inputs: Inputs, flat: Array, vector: Array) -> Any:
+        first = partial(jaxpr_as_fun(ClosedJaxpr(jaxpr, inputs.captured)), *inputs.data)
+        second, _ = trace(partial(hessian_product, first), flat, vector)
+        return _rewritten(steps, second, [], flat, vector)
+
+    return lambda inputs: Replayed(
+        lambda flat, needs_value: evaluate(inputs, flat, needs_value if defers else None),
+        partial(multiply, inputs),
+    )
+
+
+def _rewritten(steps: list[Any], closed: Any, data: list[Any], *point: Array) -> list[Any]:
+    """The outputs of `closed`. Each of the `steps` replays the trace of the one before it."""
+    *earlier, last = steps or [folded]
+    for step in earlier:
+        closed, data = trace(partial(step, closed, *data), *point)[0], []
+    return last(closed, *data, *point)

@@ -33,9 +33,10 @@ DRAWS_PER_ESS = 2
 SHARE_SEEN, MIN_SEEN, MAX_SEEN = 0.1, 1500, 50_000
 # A metric holds when a refit changes no scale by more than this factor.
 METRIC_HOLDS = 1.6
-# Once warm-up has taken this much work, a few seconds', chains that mix are good enough. Waiting
-# for a steadier fit and for more evidence would add half to the time that `horseshoe` takes.
-COSTLY_WORK = 2e10
+# Warm-up is costly once it has taken this work for each draw expected, within bounds of about one
+# second and four. Chains that mix are then good enough. Waiting for a steadier fit and for more
+# evidence would add half to the gradients that `horseshoe` takes.
+COSTLY_WORK_PER_DRAW, COSTLY_WORK_BOUNDS = 2e6, (5e9, 2e10)
 # After this much, refining ends as soon as a window fails to cut the cost of an effective draw to
 # the second share.
 HOPELESS_WORK, IMPROVED = 1e11, 0.7
@@ -141,7 +142,7 @@ def _refine(warming: Warming, window: Transitions, evaluate: Evaluate) -> bool:
     is_mixing = convergence.is_mixing(window)
     cost = warming.autocorrelation_time * window.evaluations / window.logdensity.size
     has_improved, warming.cost_per_ess = cost < IMPROVED * warming.cost_per_ess, cost
-    limit = COSTLY_WORK if is_mixing else math.inf if has_improved else HOPELESS_WORK
+    limit = _costly_work(warming) if is_mixing else math.inf if has_improved else HOPELESS_WORK
     if warming.work > limit and not tuner.needs_refit:
         return True
     if not is_mixing or change > METRIC_HOLDS or tuner.needs_refit:
@@ -155,7 +156,12 @@ def _refine(warming: Warming, window: Transitions, evaluate: Evaluate) -> bool:
 def _polish(warming: Warming, window: Transitions, evaluate: Evaluate) -> bool:
     warming.window_length += warming.window_length // 2
     tuner = warming.tuner
-    return tuner.handles_failures or not tuner.has_seen_failures or warming.work > COSTLY_WORK
+    is_costly = warming.work > _costly_work(warming)
+    return tuner.handles_failures or not tuner.has_seen_failures or is_costly
+
+
+def _costly_work(warming: Warming) -> float:
+    return float(np.clip(COSTLY_WORK_PER_DRAW * warming.expected_draws, *COSTLY_WORK_BOUNDS))
 
 
 RULES = {SEARCH: _search, REFINE: _refine, POLISH: _polish}

@@ -43,6 +43,16 @@ def test_an_assembled_gradient_has_no_padding():
         assert ("pad" in primitives(jaxpr)) == is_padded
 
 
+def test_many_overlapping_pieces_stay_a_padded_sum():
+    def density(x):
+        return (sum(x[k : k + 20] for k in range(12)) ** 2).sum() + x[31] ** 3
+
+    point = np.random.default_rng(3).normal(size=32)
+    gradient = rewritten(assembled, jax.grad(density), point)
+    assert "concatenate" not in primitives(jax.make_jaxpr(gradient)(point).jaxpr)
+    np.testing.assert_allclose(gradient(point)[0], jax.grad(density)(point))
+
+
 def test_assembly_looks_only_into_the_calls_that_pad():
     def density(x):
         return jax.jit(DENSITIES["slices"])(x) + jax.jit(jnp.sinh)(x).sum()

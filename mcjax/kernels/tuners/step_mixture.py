@@ -31,16 +31,19 @@ MIN_HALVED_SHARE = 1 / 64
 
 @dataclass
 class StepMixture:
-    """Trajectories tried at each level, those that failed, and those of them that diverged."""
+    """Trajectories tried at each level, those that failed, and those of them that diverged.
+
+    A long trajectory fails if any of the regions that it passes is stiff, so its rate of failure
+    overstates their mass. The methods take the `visits` that one makes to independent points.
+    """
 
     tried: np.ndarray = field(default_factory=lambda: np.zeros(NUM_LEVELS))
     failed: np.ndarray = field(default_factory=lambda: np.zeros(NUM_LEVELS))
     diverged: np.ndarray = field(default_factory=lambda: np.zeros(NUM_LEVELS))
 
-    @property
-    def varies_widely(self) -> bool:
+    def varies_widely(self, visits: float) -> bool:
         """Whether curvature varies so much that a halved step often diverges too."""
-        return bool(self.diverged[1] > max(FUNNEL_RATE * self.tried[1], ENCOUNTERS))
+        return bool(self.diverged[1] > max(FUNNEL_RATE * visits * self.tried[1], ENCOUNTERS))
 
     def observe(self, level: np.ndarray, acceptance: np.ndarray, diverging: np.ndarray) -> None:
         self.tried += np.bincount(level, minlength=NUM_LEVELS)
@@ -52,16 +55,16 @@ class StepMixture:
         self.tried, self.failed = self.tried * factor, self.failed * factor
         self.diverged = self.diverged * factor
 
-    def counts(self) -> np.ndarray:
+    def counts(self, visits: float) -> np.ndarray:
         """How many of the schedule's entries each level gets."""
-        weights = np.ones(NUM_LEVELS)
-        rate = coarsest = max(self.failed[0] / (self.tried[0] + 1), 1e-12)
-        diverging = self.diverged[0] / (self.tried[0] + 1)
+        weights, tried = np.ones(NUM_LEVELS), visits * self.tried
+        rate = coarsest = max(self.failed[0] / (tried[0] + 1), 1e-12)
+        diverging = self.diverged[0] / (tried[0] + 1)
         weight, decay = min(1 + (diverging / TAIL_ONSET) ** 2, TAIL_WEIGHT), ASSUMED_DECAY
         for level in range(1, NUM_LEVELS):
             weights[level] = np.sqrt(min(rate * weight, 1) / 2**level)
             prior = 1 if level == 1 else TREND_WEIGHT
-            seen = (self.failed[level] + prior) / (self.tried[level] + prior * decay / rate)
+            seen = (self.failed[level] + prior) / (tried[level] + prior * decay / rate)
             rate = min(seen, rate)
             decay = max((coarsest / rate) ** (1 / level), 2)
         weights[1] = max(weights[1], MIN_HALVED_SHARE)

@@ -33,6 +33,9 @@ MAX_UPDATES = 2**23
 MARGIN = 2
 # A second look, or a return to HMC, needs a window of so many transitions behind it.
 TELLING_WINDOW = 32
+# In a shorter window HMC may still be settling, so a look must promise this factor. With the usual
+# margin, `ratings` spends a fifth of its time on looking in vain.
+EARLY_MARGIN = 5
 # The map makes all directions about equally wide, which leaves few resonances for jitter to break.
 # Trajectory times that vary by only this share give `disease_map` a sixth more effective draws.
 STRUCTURED_JITTER = 0.2
@@ -106,12 +109,13 @@ class StructureTuner(TransportTuner):
             return self._return_to_hmc(window, self.structure, forecast)
         steps = self._hmc_steps(window)
         promise = self._promise(window, healthy, forecast, steps)
-        if promise > MARGIN and self._look(window, forecast, steps):
+        margin = EARLY_MARGIN if len(window.position) < TELLING_WINDOW else MARGIN
+        if promise > margin and self._look(window, forecast, steps):
             return True
         changed = super().choose_moves(window, healthy, forecast)
         # A funnel's other remedies need a new program too, so the structure needs no margin over
         # them. That can halve the time of `survey`.
-        if changed and 1 < promise <= MARGIN:
+        if changed and 1 < promise <= margin:
             self._look(window, forecast, MARGIN * steps)
         return changed
 
