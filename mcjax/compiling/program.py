@@ -41,8 +41,8 @@ SHARING_PASS = "cpu-parallel-task-assigner"
 # It copies cheap operations into every routine that reads them, which can make a long trace many
 # times longer. Without it each operation is a routine, and equal ones are compiled once.
 FUSING_PASS = "fusion"
-# It splits a long sum into a tree of routines that read its terms from memory. Without it, a large
-# model compiles a fifth sooner and runs a fifth faster, but only float64 has the digits for that.
+# It splits a long sum into a tree of routines that read its terms from memory. That is slow, but
+# it keeps rounding errors small, so a program that sums in float32 always has it.
 SUMMING_PASS = "tree_reduction_rewriter"
 # With this, XLA calls a library for every product of matrices. Without, it compiles a routine for
 # each small one, which saves a microsecond or two a call but is slow to compile.

@@ -30,7 +30,7 @@ MIN_UNFUSED_LENGTH, MAX_UNFUSED_VALUES = 700, 256
 
 
 class Build(NamedTuple):
-    """How a chunk is built. The last four fields are options of `Program`.
+    """How a chunk is built. The last five fields are options of `Program`.
 
     Attributes:
         rewrites: of the gradient, for a kernel that replays it.
@@ -42,6 +42,8 @@ class Build(NamedTuple):
             unknown degrees of freedom starts 1.8 times sooner, and runs at least half as fast.
         on_one_core: XLA does not share an operation among cores that all have a tile already. The
             gradients of `radon` and `election` take a fifth less time.
+        plain_sums: a sum in float64 is one routine, and not a tree of them. `long_volatility`
+            compiles a sixth sooner, and runs a fifth faster.
     """
 
     batching: Batching
@@ -50,6 +52,7 @@ class Build(NamedTuple):
     library_products: bool = False
     unfused: bool = False
     on_one_core: bool = False
+    plain_sums: bool = True
 
     @classmethod
     def choose(
@@ -73,7 +76,7 @@ class Build(NamedTuple):
 
     @property
     def options(self) -> dict[str, bool]:
-        return {name: getattr(self, name) for name in self._fields[2:]} | {"plain_sums": True}
+        return {name: getattr(self, name) for name in self._fields[2:]}
 
 
 def transposes_matrices(model: Model, plan: Plan) -> bool:

@@ -118,8 +118,9 @@ class Kernel(ABC):
     def program_key(self) -> Hashable | None:
         """All that `transition` reads from the kernel itself, or None if that is not known.
 
-        A kernel that has a key may only call `value_and_grad(density, position)`. Runs with the
-        same class, key and gradient then share one program, and do not trace it again.
+        A kernel that has a key may only call `value_and_grad(density, position)`, or ask for
+        `hessian_products`. Runs with the same class, key and gradient then share one program, and
+        do not trace it again.
         """
         return None
 

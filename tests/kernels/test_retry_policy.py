@@ -23,6 +23,14 @@ def test_they_begin_in_a_funnel_but_not_beside_a_wall(fine, is_beside_wall, begi
     assert retries.review(mixture(200, fine), is_beside_wall) == begins == retries.active
 
 
+def test_long_trajectories_that_fail_as_often_call_for_fewer_fine_steps():
+    found = mixture(100, 30)
+    short, long = (found.counts(visits)[1:].sum() for visits in (1, 5))
+    assert 0 < long < short / 2
+    assert found.varies_widely(1)
+    assert not found.varies_widely(5)
+
+
 def test_they_end_for_good_where_they_are_futile():
     retries = RetryPolicy(allowed=True, active=True)
     retries.observe(np.repeat([0, 1, 6], [500, 60, 40]), max_halvings=6)
