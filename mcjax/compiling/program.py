@@ -30,8 +30,8 @@ CPU_OPTIONS = {
     # XLA's library is good at products, but computes a sum's terms more slowly than its own code.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
-if not HAS_NEW_EMITTERS:  # a refusal takes up to a tenth of a second
-    CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
+# Before 0.12 the new emitters can be asked for. They compile slowly there, but scatter far faster.
+EMITTERS_OPTION = "xla_cpu_use_fusion_emitters"
 
 # XLA compiles a loop over small arrays as one function, on one core. That makes a user's scan
 # several times faster, but a program with no such loop compiles a third sooner in pieces.
@@ -70,6 +70,7 @@ class Program:
         unfused: bool = False,
         library_products: bool = False,
         plain_sums: bool = False,
+        long_scatters: bool = False,
     ) -> None:
         self.trace, self.output_shapes = trace(function, *examples)
         is_skipped = {
@@ -79,6 +80,8 @@ class Program:
             SUMMING_PASS: plain_sums and not _has_coarse_sums(self.trace.jaxpr),
         }
         self._options: dict[str, Any] = {LIBRARY_OPTION: library_products}
+        if not HAS_NEW_EMITTERS:  # a refusal takes up to a tenth of a second
+            self._options[EMITTERS_OPTION] = long_scatters
         if skipped := ",".join(name for name, flag in is_skipped.items() if flag):
             self._options["xla_disable_hlo_passes"] = skipped
         self._output_tree: Any = jax.tree.structure(self.output_shapes)

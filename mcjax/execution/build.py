@@ -76,7 +76,8 @@ class Build(NamedTuple):
 
     @property
     def options(self) -> dict[str, bool]:
-        return {name: getattr(self, name) for name in self._fields[2:]}
+        own = {name: getattr(self, name) for name in self._fields[2:]}
+        return own | {"long_scatters": self.rewrites.streamlines}
 
 
 def transposes_matrices(model: Model, plan: Plan) -> bool:

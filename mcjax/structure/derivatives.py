@@ -45,11 +45,10 @@ class Derivatives:
             return hessian_products(density(inputs), point, vectors)
 
         vectors = np.zeros((self._width, self.size), self.dtype)
+        pieces = not model.cost.has_loop  # a loop is fast only as one function
+        options = {"in_pieces": pieces, "plain_sums": True, "long_scatters": streamlines}
         try:
-            pieces = not model.cost.has_loop  # a loop is fast only as one function
-            self._program = Program(
-                evaluate, self._inputs, vectors[0], vectors, in_pieces=pieces, plain_sums=True
-            )
+            self._program = Program(evaluate, self._inputs, vectors[0], vectors, **options)
             self._program.prepare(self._inputs, vectors[0], vectors)
         except Exception as error:  # whatever a user's rule or callback raises when differentiated
             raise NoStructureError("JAX cannot differentiate the density twice") from error
