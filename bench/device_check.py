@@ -18,9 +18,9 @@ import numpy as np
 
 import mcjax
 from bench import chains
-from mcjax.execution.devices import Devices
+from mcjax.engine.execution.devices import Devices
 
-TESTS = ["tests/execution/test_accelerator.py", "tests/execution/test_long_runs.py"]
+TESTS = ["tests/engine/execution/test_accelerator.py", "tests/engine/execution/test_long_runs.py"]
 
 
 def run_tests(markers: str) -> tuple[bool, str]:

@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from mcjax import constraints, diagnostics, distributions, kernels
+from mcjax._util.moved import provide_moved_modules
 from mcjax.api import sample
 from mcjax.diagnosis import Diagnosis, Problem
 from mcjax.errors import ArgumentError, DensityError, DiagnosisWarning, McjaxError, StorageError
@@ -22,9 +23,9 @@ from mcjax.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from mcjax import conjugate, markov, plots
-    from mcjax.callbacks import black_box
+    from mcjax.engine.many import sample_many
+    from mcjax.interop.black_box import black_box
     from mcjax.interop.pymc_model import from_pymc
-    from mcjax.many import sample_many
 
 __all__ = [
     "ArgumentError",
@@ -60,12 +61,14 @@ __all__ = [
     "smc",
 ]
 
+provide_moved_modules()
+
 # These load on first use, so that `import mcjax` stays quick.
 _LAZY = ("conjugate", "markov", "plots")
 _LAZY_FUNCTIONS = {
-    "black_box": "callbacks",
+    "black_box": "interop.black_box",
     "from_pymc": "interop.pymc_model",
-    "sample_many": "many",
+    "sample_many": "engine.many",
 }
 
 

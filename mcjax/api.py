@@ -5,15 +5,15 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+from mcjax._util.jax_settings import entry_point
 from mcjax.diagnosis import warn_unless_ok
 from mcjax.engine import driver, resume
 from mcjax.engine.call import Call
 from mcjax.engine.earlier import read_warm_start
+from mcjax.engine.settings import Goal
 from mcjax.errors import ArgumentError
-from mcjax.jax_settings import entry_point
 from mcjax.kernels.base import Kernel
 from mcjax.result import Result
-from mcjax.settings import Goal
 
 
 @entry_point

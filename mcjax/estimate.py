@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax.arguments import as_probability
+from mcjax._util.arguments import as_probability
 from mcjax.diagnosis import Diagnosis, Problem
 
 

@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array, lax
 from scipy.sparse import csgraph, csr_array
 
-from mcjax.arguments import as_count
-from mcjax.compiling.program import Program
+from mcjax._util.arguments import as_count
 from mcjax.distributions.base import as_parameter
 from mcjax.distributions.uniforms import draw_uniforms
 from mcjax.errors import ArgumentError
 from mcjax.independent.batches import Stream, require_room, wrap_key
 from mcjax.independent.weights import as_weights, invert_table
+from mcjax.jaxpr.program import Program
 
 __all__ = [
     "is_irreducible",

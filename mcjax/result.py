@@ -9,24 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from mcjax import memory, predictive
-from mcjax.arguments import require_callable
-from mcjax.datatree import build_datatree
+from mcjax._util import memory
+from mcjax._util.arguments import require_callable
+from mcjax._util.jax_settings import entry_point
+from mcjax.checks.averages import average, laid_out, unseen_error
 from mcjax.diagnosis import Diagnosis, warn_unless_ok
 from mcjax.diagnostics.mixing import nested_rhat
 from mcjax.diagnostics.summary import Summary, summarise
-from mcjax.draws import readings, replay
-from mcjax.engine import files, resume
+from mcjax.engine import files, predictive, resume
+from mcjax.engine.draws import readings, replay
 from mcjax.engine.results import Results
 from mcjax.engine.run import Run
 from mcjax.engine.snapshot import Snapshot, stored_form
 from mcjax.errors import ArgumentError
 from mcjax.estimate import Estimate
-from mcjax.jax_settings import entry_point
 from mcjax.storage.contents import Output
+from mcjax.storage.datatree import build_datatree
 from mcjax.target.layout import Layout
 from mcjax.target.recorder import Recorder
-from mcjax.verdict.averages import average, laid_out, unseen_error
 
 
 class _MadeOnFirstUse:
@@ -100,7 +100,7 @@ class Result(Output):
         allows for autocorrelation. The estimate's diagnosis fails if the run's did, or if the
         fitted proposal overlaps the draws poorly.
         """
-        from mcjax.evidence import log_evidence
+        from mcjax.engine.evidence import log_evidence
 
         self._require_draws()
         estimate = log_evidence(self, self._run, key)

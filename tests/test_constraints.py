@@ -16,7 +16,7 @@ from scipy import special, stats
 import mcjax
 from mcjax import ArgumentError
 from mcjax import constraints as c
-from tests.checks import assert_chain_mean, assert_mean
+from tests.assertions import assert_chain_mean, assert_mean
 
 inf = np.inf
 # A constraint, the shape of a value, and the entries that the user's density is taken against.

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mcjax import ArgumentError, markov
-from tests.checks import assert_mean
+from tests.assertions import assert_mean
 
 WALK = np.array([[2, 2, 0], [1, 2, 1], [0, 2, 2]]) / 4
 FLIP = [[0, 1], [1, 0]]

@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import mcjax
 from mcjax import constraints, kernels
-from tests.checks import assert_within_errors
+from tests.assertions import assert_within_errors
 
 pytestmark = pytest.mark.slow
 

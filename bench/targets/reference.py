@@ -20,7 +20,7 @@ from bench import judge
 from bench.targets.large import LARGE, REFERENCE
 from bench.targets.moments import weighted
 from bench.targets.own import Target
-from mcjax.memory import keep_freed_memory
+from mcjax._util.memory import keep_freed_memory
 
 DEGREES_OF_FREEDOM, MAX_NEWTON_STEPS, TOLERANCE = 5, 50, 1e-3
 

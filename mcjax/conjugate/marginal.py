@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from mcjax.arguments import as_count, as_probability
+from mcjax._util.arguments import as_count, as_probability
 from mcjax.distributions.base import as_parameter
 from mcjax.errors import ArgumentError
 from mcjax.independent.batches import Stream

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, stats
 
-from mcjax.arguments import as_count, as_positive, as_probability
+from mcjax._util.arguments import as_count, as_positive, as_probability
 from mcjax.conjugate.marginal import as_number, as_observations, highest_density
 from mcjax.conjugate.scalar import log_gamma_integral
 from mcjax.distributions.base import as_parameter

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import special, stats
 
-from mcjax.arguments import as_count, as_positive
+from mcjax._util.arguments import as_count, as_positive
 from mcjax.conjugate.marginal import Marginal, as_counts, as_number, as_observations, one_for_each
 from mcjax.distributions.base import as_parameter
 from mcjax.errors import ArgumentError

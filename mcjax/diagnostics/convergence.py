@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcjax.diagnostics.bins import Binned
-from mcjax.diagnostics.blocks import as_draws, map_quantities, split_chains
-from mcjax.diagnostics.chains import Chains
 from mcjax.diagnostics.ess import TAILS, indicator_ess, quantile_rank, split_ess, tail_ess
 from mcjax.diagnostics.mixing import as_num_superchains, nested_ratio, split_ratio
+from mcjax.diagnostics.moments import Moments
+from mcjax.diagnostics.quantities import as_draws, map_quantities, split_chains
 from mcjax.diagnostics.ranks import RankNormaliser, Sorted
 
 
@@ -74,7 +74,7 @@ class BlockDiagnoser:
     def _rows(
         self, block: np.ndarray, bulk: np.ndarray, folded: np.ndarray, tail: np.ndarray
     ) -> np.ndarray:
-        both = (Chains.of(bulk), Chains.of(folded))
+        both = (Moments.of(bulk), Moments.of(folded))
         rows = [split_ess(both[0], block), tail]
         rows.append(np.fmax(*(split_ratio(chains, block.shape[2]) for chains in both)))
         if self._num_superchains:

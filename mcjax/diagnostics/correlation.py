@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from mcjax.diagnostics.blocks import as_draws, map_quantities, standardise
-from mcjax.diagnostics.chains import Chains, lag_covariances
 from mcjax.diagnostics.ess import ess_mean
+from mcjax.diagnostics.moments import Moments, lag_covariances
+from mcjax.diagnostics.quantities import as_draws, map_quantities, standardise
 
 
 def autocovariance(draws: Any) -> np.ndarray:
@@ -37,7 +37,7 @@ def _by_lag(draws: Any, *, normalise: bool) -> np.ndarray:
 
     def statistic(block: np.ndarray) -> np.ndarray:
         deviations, _, scale = standardise(block)
-        covariances = lag_covariances(Chains.of(deviations).centred, pooled=False)[:, 0].T
+        covariances = lag_covariances(Moments.of(deviations).centred, pooled=False)[:, 0].T
         return covariances / covariances[0] if normalise else covariances * scale * scale
 
     # Each chain counts as a quantity of its own, so that a NaN in one spares the others.

@@ -12,7 +12,7 @@ ENCOUNTERS = 3.0
 FUNNEL_RATE, FUNNEL_DECAY = 0.004, 3.0
 
 
-def missing_evidence(tried: np.ndarray, diverged: np.ndarray, tolerance: float) -> float:
+def missing_trials(tried: np.ndarray, diverged: np.ndarray, tolerance: float) -> float:
     """How many times more trials would show that some level diverges at a rate under `tolerance`.
 
     It is zero if that is shown already, and infinite if there is no finer level left to try.

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcjax.diagnostics.blocks import as_draws, as_real_array
 from mcjax.diagnostics.independent import warn_unless_chains
+from mcjax.diagnostics.quantities import as_draws, as_real_array
 from mcjax.errors import ArgumentError
 
 # An even grid of levels has at least this many, so that a few weighted draws are resolved.

@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from mcjax.arguments import as_probability
-from mcjax.diagnostics.blocks import (
+from mcjax._util.arguments import as_probability
+from mcjax.diagnostics.geyer import effective_size
+from mcjax.diagnostics.moments import Moments
+from mcjax.diagnostics.quantities import (
     MIN_DRAWS_TO_SPLIT,
     as_draws,
     map_quantities,
     split_chains,
     standardise,
 )
-from mcjax.diagnostics.chains import Chains
-from mcjax.diagnostics.geyer import effective_size
 from mcjax.diagnostics.ranks import RankNormaliser, Sorted
 
 TAILS = (0.05, 0.95)
@@ -36,7 +36,7 @@ def ess_bulk(draws: Any) -> Any:
 
     def statistic(block: np.ndarray) -> np.ndarray:
         scores = normalise(Sorted.of(split_chains(block)))
-        return split_ess(Chains.of(scores), block)
+        return split_ess(Moments.of(scores), block)
 
     return map_quantities(statistic, draws)
 
@@ -64,7 +64,7 @@ def sort_draws(block: np.ndarray) -> np.ndarray:
     return Sorted.of(block).values
 
 
-def split_ess(chains: Chains, block: np.ndarray) -> np.ndarray:
+def split_ess(chains: Moments, block: np.ndarray) -> np.ndarray:
     """The ESS of `chains`, or NaN where `block`, which they come from, was too short to split."""
     if block.shape[2] < MIN_DRAWS_TO_SPLIT:
         return np.full(len(chains.means), np.nan)
@@ -75,7 +75,7 @@ def mean_ess(block: np.ndarray) -> np.ndarray:
     """The ESS of the mean of each quantity in a block of moderate scale."""
     chains = split_chains(block)
     # Measured from one of its draws, a constant is exactly zero and gains no rounding noise.
-    return split_ess(Chains.of(chains - chains[:, :1, :1]), block)
+    return split_ess(Moments.of(chains - chains[:, :1, :1]), block)
 
 
 def quantile_ess(block: np.ndarray, ordered: np.ndarray, probs: Sequence[float]) -> np.ndarray:
@@ -93,7 +93,7 @@ def quantile_rank(prob: float, block: np.ndarray) -> int:
 def indicator_ess(block: np.ndarray, cuts: np.ndarray) -> np.ndarray:
     """The ESS of lying at or below each of `cuts`, which has shape `(cut, quantity)`."""
     below = (block <= cuts[..., None, None]).reshape(-1, *block.shape[1:])
-    return split_ess(Chains.of(split_chains(below).astype(float)), block).reshape(cuts.shape)
+    return split_ess(Moments.of(split_chains(below).astype(float)), block).reshape(cuts.shape)
 
 
 def tail_ess(block: np.ndarray, ordered: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mcjax.diagnostics.chains import Chains, lag_covariance, lag_covariances, variance
+from mcjax.diagnostics.moments import Moments, lag_covariance, lag_covariances, variance
 
 # Most sums end within a few lags, so lags are added in these stages for those that have not.
 # Past the last stage, one FFT is cheaper than going on.
@@ -13,7 +13,7 @@ STAGES = (8, 16, 32, 64)
 MIN_LENGTH = 5
 
 
-def effective_size(chains: Chains) -> np.ndarray:
+def effective_size(chains: Moments) -> np.ndarray:
     """The ESS of the mean of each quantity in split chains; NaN for a constant."""
     centred, means, within = chains
     num_quantities, num_chains, length = centred.shape

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from mcjax.diagnosis import Diagnosis, Problem, warn_unless_ok
-from mcjax.diagnostics.limits import chance_score
+from mcjax.diagnostics.moments import chance_score
 
 T = TypeVar("T")
 

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from mcjax.arguments import as_count, as_probability
-from mcjax.diagnostics.blocks import as_real_array
+from mcjax._util.arguments import as_count, as_probability
 from mcjax.diagnostics.empirical import Empirical, marginals
 from mcjax.diagnostics.peaks import highest_peak, shortest_set
+from mcjax.diagnostics.quantities import as_real_array
 from mcjax.errors import ArgumentError
 
 

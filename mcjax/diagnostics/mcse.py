@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from mcjax.arguments import as_probability
-from mcjax.diagnostics.blocks import as_draws, map_quantities, standardise
-from mcjax.diagnostics.chains import variance
+from mcjax._util.arguments import as_probability
 from mcjax.diagnostics.ess import mean_ess, quantile_ess, sort_draws
+from mcjax.diagnostics.moments import variance
+from mcjax.diagnostics.quantities import as_draws, map_quantities, standardise
 
 
 def mcse_mean(draws: Any) -> Any:

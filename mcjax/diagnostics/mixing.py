@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from mcjax.arguments import as_count
-from mcjax.diagnostics.blocks import (
+from mcjax._util.arguments import as_count
+from mcjax.diagnostics.moments import Moments, variance
+from mcjax.diagnostics.quantities import (
     MIN_DRAWS_TO_SPLIT,
     as_draws,
     map_quantities,
     split_chains,
     standardise,
 )
-from mcjax.diagnostics.chains import Chains, variance
 from mcjax.diagnostics.ranks import RankNormaliser, Sorted
 from mcjax.errors import ArgumentError
 
@@ -58,7 +58,7 @@ def nested_rhat(
     ratio = partial(nested_ratio, num_superchains=as_num_superchains(num_superchains, len(draws)))
     if rank_normalise:
         return _bulk_or_folded(ratio, draws)
-    return map_quantities(lambda block: ratio(Chains.of(standardise(block)[0])), draws)
+    return map_quantities(lambda block: ratio(Moments.of(standardise(block)[0])), draws)
 
 
 def as_num_superchains(value: Any, num_chains: int) -> int:
@@ -74,14 +74,14 @@ def as_num_superchains(value: Any, num_chains: int) -> int:
     return count
 
 
-def split_ratio(chains: Chains, num_draws: int) -> np.ndarray:
+def split_ratio(chains: Moments, num_draws: int) -> np.ndarray:
     """R-hat of the halves of chains that had `num_draws` draws."""
     if num_draws < MIN_DRAWS_TO_SPLIT:
         return np.full(len(chains.means), np.nan)
     return np.sqrt(1 - 1 / chains.centred.shape[2] + variance(chains.means) / chains.within)
 
 
-def nested_ratio(chains: Chains, num_superchains: int) -> np.ndarray:
+def nested_ratio(chains: Moments, num_superchains: int) -> np.ndarray:
     """Nested R-hat of equal groups of consecutive chains."""
     if chains.centred[0].size == num_superchains:
         return np.full(len(chains.means), np.nan)
@@ -89,14 +89,14 @@ def nested_ratio(chains: Chains, num_superchains: int) -> np.ndarray:
     return np.sqrt(1 + variance(means.mean(2)) / (variance(means).mean(1) + chains.within))
 
 
-def _bulk_or_folded(ratio: Callable[[Chains], np.ndarray], draws: np.ndarray) -> Any:
+def _bulk_or_folded(ratio: Callable[[Moments], np.ndarray], draws: np.ndarray) -> Any:
     normalise = RankNormaliser(draws)
 
     def statistic(block: np.ndarray) -> np.ndarray:
         ordered = Sorted.of(split_chains(block))
         bulk, folded = normalise(ordered), normalise(ordered.folded())
         # Two values, equally frequent, fold to a constant; the bulk then speaks alone.
-        return np.fmax(ratio(Chains.of(bulk)), ratio(Chains.of(folded)))
+        return np.fmax(ratio(Moments.of(bulk)), ratio(Moments.of(folded)))
 
     return map_quantities(statistic, draws)
 

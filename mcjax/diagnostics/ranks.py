@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcjax.diagnostics.bins import Binned
-from mcjax.diagnostics.blocks import split_chains
+from mcjax.diagnostics.quantities import split_chains
 
 # Past the steep tail, one exact quantile serves a run of ranks, to about 1e-9.
 EXACT_TAIL = 1024

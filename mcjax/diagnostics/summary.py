@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from mcjax.diagnostics.blocks import as_draws, map_quantities
+from mcjax._util.extras import require
 from mcjax.diagnostics.convergence import BlockDiagnoser
 from mcjax.diagnostics.mcse import mean_and_error, sd_and_error
+from mcjax.diagnostics.quantities import as_draws, map_quantities
 from mcjax.diagnostics.table import as_html, as_text, lay_out
 from mcjax.errors import ArgumentError
-from mcjax.extras import require
 from mcjax.target.layout import scalar_names
 
 QUANTILES = {"q5": 0.05, "q50": 0.5, "q95": 0.95}

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcjax.arguments import as_key
+from mcjax._util.arguments import as_key
+from mcjax._util.memory import count_numbers, require_dimension, require_numbers
 from mcjax.distributions.uniforms import Uniforms, draw_uniforms
 from mcjax.errors import ArgumentError
-from mcjax.sizes import count_numbers, require_dimension, require_numbers
 
 Shape = tuple[int, ...]
 

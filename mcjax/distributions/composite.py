@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcjax.arguments import require_callable
-from mcjax.compiling.data import check_alone
-from mcjax.compiling.user_code import explained, scalar_function
+from mcjax._util.arguments import require_callable
 from mcjax.distributions.base import Distribution, Shape, as_parameter
 from mcjax.distributions.uniforms import Uniforms
 from mcjax.errors import ArgumentError
+from mcjax.target.data import check_alone
+from mcjax.target.user_code import explained, scalar_function
 
 _SIMULATOR = "The distribution's simulator"
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mcjax._util.memory import require_dimension
 from mcjax.distributions.base import Distribution, Shape, as_parameter
 from mcjax.distributions.transforms import (
     between,
@@ -19,7 +20,6 @@ from mcjax.distributions.transforms import (
 )
 from mcjax.distributions.uniforms import Uniforms
 from mcjax.errors import ArgumentError
-from mcjax.sizes import require_dimension
 
 
 class Elementwise(Distribution):

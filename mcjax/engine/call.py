@@ -10,25 +10,25 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax import memory
-from mcjax.arguments import key_words, require_callable
-from mcjax.compiling.data import Data
-from mcjax.compiling.program import Program
-from mcjax.draws.kept import DrawStore
-from mcjax.draws.sketched import SketchedDrawStore
-from mcjax.draws.store import Store
-from mcjax.draws.streamed import SketchStore
+from mcjax._util import memory
+from mcjax._util.arguments import key_words, require_callable
 from mcjax.engine import identity
+from mcjax.engine.draws.kept import DrawStore
+from mcjax.engine.draws.sketched import SketchedDrawStore
+from mcjax.engine.draws.store import Store
+from mcjax.engine.draws.streamed import SketchStore
+from mcjax.engine.execution.coordinator import Coordinator
+from mcjax.engine.execution.devices import Devices
+from mcjax.engine.execution.executor import Executor
+from mcjax.engine.execution.plan import Plan, make_plan
 from mcjax.engine.identity import Facts, Probes
+from mcjax.engine.settings import Goal, Settings
 from mcjax.errors import ArgumentError
-from mcjax.execution.coordinator import Coordinator
-from mcjax.execution.devices import Devices
-from mcjax.execution.executor import Executor
-from mcjax.execution.plan import Plan, make_plan
+from mcjax.jaxpr.program import Program
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.default import default_kernel
-from mcjax.settings import Goal, Settings
 from mcjax.storage import codec
+from mcjax.target.data import Data
 from mcjax.target.model import Model
 from mcjax.target.position import read_init, read_starts
 from mcjax.target.recorder import Recorder

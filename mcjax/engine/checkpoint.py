@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from mcjax.diagnosis import Diagnosis, Problem
-from mcjax.execution.coordinator import Coordinator
-from mcjax.execution.executor import Executor
+from mcjax.engine.execution.coordinator import Coordinator
+from mcjax.engine.execution.executor import Executor
 from mcjax.storage import archive, contents
 from mcjax.storage.archive import Arrays, Header
 from mcjax.storage.contents import RESUME, Output

@@ -15,26 +15,26 @@ from pathlib import Path
 
 import numpy as np
 
-from mcjax import memory
+from mcjax._util import memory
+from mcjax._util.progress import Progress
+from mcjax.checks.judge import Verdict, judge
+from mcjax.checks.tally import Tally
 from mcjax.diagnosis import Diagnosis, Problem
 from mcjax.engine import stopping
 from mcjax.engine.call import Call
 from mcjax.engine.checkpoint import unfinished
 from mcjax.engine.earlier import WarmStart
+from mcjax.engine.execution.interruption import CutShortError, StopSignal, uninterrupted
+from mcjax.engine.execution.plan import Plan
 from mcjax.engine.identity import NUM_PROBES
 from mcjax.engine.keeping import Keeper
 from mcjax.engine.run import Run, Sampling
+from mcjax.engine.settings import Goal
 from mcjax.engine.snapshot import Snapshot
-from mcjax.execution.interruption import CutShortError, StopSignal, uninterrupted
-from mcjax.execution.plan import Plan
-from mcjax.progress import Progress
-from mcjax.settings import Goal
+from mcjax.engine.warmup import stages
+from mcjax.engine.warmup.warm_start import try_earlier
+from mcjax.engine.warmup.warming import STAGES, Warming
 from mcjax.storage.contents import Output
-from mcjax.verdict.judge import Verdict, judge
-from mcjax.verdict.tally import Tally
-from mcjax.warmup import stages
-from mcjax.warmup.warm_start import try_earlier
-from mcjax.warmup.warming import STAGES, Warming
 
 # A run that is cut short is judged on at most this many values, so that it returns at once.
 QUICK_VALUES = 2**21
@@ -184,9 +184,9 @@ def _ess_without_moving_draws(run: Run) -> float:
 def _judge(
     run: Run, max_values: float = math.inf, goes_on: Callable[[float], bool] | None = None
 ) -> Verdict:
-    evidence = run.evidence(max_values)
+    observed = run.observed(max_values)
     with np.errstate(all="ignore"):
-        return run.executor.coordinator.agree(judge(evidence, run.goal.target_ess, goes_on))
+        return run.executor.coordinator.agree(judge(observed, run.goal.target_ess, goes_on))
 
 
 def _judge_in_haste(run: Run, reason: CutShortError) -> Diagnosis:

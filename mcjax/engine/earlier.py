@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 from mcjax.engine import identity
 from mcjax.engine.call import Call
+from mcjax.engine.execution.executor import Executor
 from mcjax.engine.run import Run, Sampling
 from mcjax.engine.snapshot import Snapshot
+from mcjax.engine.warmup.warm_start import Earlier
 from mcjax.errors import ArgumentError
-from mcjax.execution.executor import Executor
 from mcjax.storage.contents import Output
-from mcjax.warmup.warm_start import Earlier
 
 # A stored run needs an executor to be read, as that supplies the classes of its kernel.
 WarmStart = Callable[[Executor], Earlier]

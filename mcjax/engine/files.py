@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcjax import memory
-from mcjax.draws.kept import DrawStore
-from mcjax.draws.store import VALUES
+from mcjax._util import memory
 from mcjax.engine.checkpoint import Checkpoint, unfinished
+from mcjax.engine.draws.kept import DrawStore
+from mcjax.engine.draws.store import VALUES
 from mcjax.engine.results import MANY_CHECKPOINT, RESULTS
 from mcjax.engine.snapshot import Snapshot
 from mcjax.errors import StorageError

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcjax.draws import running_sums
-from mcjax.draws.store import VALUES, Store
-from mcjax.draws.thinning import Thinner, kept_transitions, thinned
+from mcjax.checks.tally import Tally, count_by_draw
 from mcjax.engine.call import Call
-from mcjax.execution.interruption import StopSignal
-from mcjax.execution.reducer import Reducer, Rows
+from mcjax.engine.draws import running_sums
+from mcjax.engine.draws.store import VALUES, Store
+from mcjax.engine.draws.thinning import Thinner, kept_transitions, thinned
+from mcjax.engine.execution.interruption import StopSignal
+from mcjax.engine.execution.reducer import Reducer, Rows
 from mcjax.state import Transitions, Tuning
-from mcjax.verdict.tally import Tally, count_by_draw
 
 
 class _Choice(NamedTuple):

@@ -10,16 +10,16 @@ from typing import Any, TypeVar, overload
 import jax
 import numpy as np
 
-from mcjax.datatree import build_datatree
+from mcjax._util.messages import listed
 from mcjax.diagnosis import Diagnosis, Problem
 from mcjax.diagnostics.stacked_summary import DATA_SET, OK, StackedSummary
 from mcjax.diagnostics.summary import COLUMNS, Summary
 from mcjax.errors import ArgumentError, StorageError
-from mcjax.naming import listed
-from mcjax.storage import archive, blocks, contents
+from mcjax.storage import archive, contents, stacked
 from mcjax.storage.archive import Header
-from mcjax.storage.blocks import Block
+from mcjax.storage.datatree import build_datatree
 from mcjax.storage.folder import Folder
+from mcjax.storage.stacked import StackedResults
 from mcjax.target.layout import Layout
 from mcjax.version import __version__
 
@@ -46,7 +46,7 @@ class Results(Sequence[R]):
         self,
         count: int,
         layout: Layout,
-        found: Sequence[Block],
+        found: Sequence[StackedResults],
         make: Callable[..., R],
         missing: Problem = UNFINISHED,
     ) -> None:
@@ -54,7 +54,7 @@ class Results(Sequence[R]):
         self._layout, self._make, self._blocks = layout, make, list(found)
         absent = np.setdiff1d(np.arange(count), np.concatenate([[], *(x.indices for x in found)]))
         if len(absent):
-            self._blocks.append(Block.empty(absent, missing))
+            self._blocks.append(StackedResults.empty(absent, missing))
         self._blocks.sort(key=lambda block: block.indices[0])
         self._places = np.empty((count, 2), int)
         failures: dict[int, Diagnosis] = {}
@@ -145,7 +145,7 @@ class Results(Sequence[R]):
         target = archive.as_path("path", path)
         if target.is_dir():
             raise StorageError(f"{target} is a folder. Pass the name of a file, such as 'run.npz'.")
-        header, arrays = blocks.pack(self._blocks)
+        header, arrays = stacked.pack(self._blocks)
         archive.write(target, overview(RESULTS, len(self), self._layout) | header, arrays)
 
     def __repr__(self) -> str:
@@ -161,7 +161,7 @@ class Results(Sequence[R]):
             if header["kind"] != RESULTS and not path.is_dir():
                 raise StorageError(f"{path} is only part of a checkpoint. Load its folder.")
             layout = contents.unpack_layout(header["tree"], header["leaves"], header["dtype"])
-            found = read_parts(Folder(path)) if path.is_dir() else blocks.unpack(file)
+            found = read_parts(Folder(path)) if path.is_dir() else stacked.unpack(file)
             return cls(header["num_data_sets"], layout, found, make)
 
 
@@ -171,12 +171,12 @@ def overview(kind: str, count: int, layout: Layout) -> Header:
     return header | contents.pack_layout(layout)
 
 
-def read_parts(folder: Folder) -> list[Block]:
+def read_parts(folder: Folder) -> list[StackedResults]:
     """The data sets that a checkpoint's run has finished."""
     found = []
     for path in folder.parts():
         with archive.reading(path, "Delete it, and its data sets are sampled again.") as file:
-            found += blocks.unpack(file)
+            found += stacked.unpack(file)
     return found
 
 

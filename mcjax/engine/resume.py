@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from mcjax._util.progress import Progress
 from mcjax.diagnosis import Diagnosis
 from mcjax.engine import driver, files
 from mcjax.engine.call import Call
@@ -13,14 +14,13 @@ from mcjax.engine.checkpoint import Checkpoint
 from mcjax.engine.earlier import WarmStart
 from mcjax.engine.identity import NUM_PROBES
 from mcjax.engine.run import Run
+from mcjax.engine.settings import Goal
 from mcjax.engine.snapshot import Snapshot, stored_form
+from mcjax.engine.warmup.warming import Warming
 from mcjax.errors import ArgumentError, BusyError, StorageError
-from mcjax.progress import Progress
-from mcjax.settings import Goal
 from mcjax.storage.archive import as_path
 from mcjax.storage.contents import Output
 from mcjax.storage.folder import Folder
-from mcjax.warmup.warming import Warming
 
 
 def sample_in(

@@ -8,17 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcjax.checks.observed import Observed
+from mcjax.checks.tally import Tally
 from mcjax.diagnosis import Diagnosis
-from mcjax.draws.store import Store
 from mcjax.engine.call import Call
 from mcjax.engine.checkpoint import Checkpoint
-from mcjax.execution.executor import Executor
-from mcjax.settings import Goal
+from mcjax.engine.draws.store import Store
+from mcjax.engine.execution.executor import Executor
+from mcjax.engine.settings import Goal
+from mcjax.engine.warmup.warming import Tuned, Warming
 from mcjax.state import Chains, map_tuning
 from mcjax.storage.contents import Output
-from mcjax.verdict.evidence import Evidence
-from mcjax.verdict.tally import Tally
-from mcjax.warmup.warming import Tuned, Warming
 
 # A preview has about this many draws, from at most this many chains.
 PREVIEW_DRAWS, PREVIEW_CHAINS = 1024, 128
@@ -96,14 +96,14 @@ class Run:
         )
         return np.concatenate([values for chunks in tiles for values in chunks])
 
-    def evidence(self, max_values: float) -> Evidence:
+    def observed(self, max_values: float) -> Observed:
         """What the diagnosis reads, with the draws thinned to at most `max_values` numbers."""
         self.complete()
         call, state, groups = self.call, self.sampling, self.executor.plan.num_superchains
         values, stats, convergence = self.store.sample(
             groups, max_values, bool(self.goal.target_ess)
         )
-        return Evidence(
+        return Observed(
             names=call.recorder.layout.names(),
             values=values,
             stats=stats,

@@ -11,21 +11,21 @@ from typing import Any
 import jax
 import numpy as np
 
+from mcjax.checks.tally import Tally
 from mcjax.engine import identity
 from mcjax.engine.call import Call
 from mcjax.engine.checkpoint import Checkpoint
+from mcjax.engine.execution.executor import Executor
+from mcjax.engine.execution.plan import Plan
 from mcjax.engine.identity import NUM_PROBES, Probes
 from mcjax.engine.run import Run, Sampling
+from mcjax.engine.settings import Goal, Settings
+from mcjax.engine.warmup.warming import Tuned, Warming
 from mcjax.errors import StorageError
-from mcjax.execution.executor import Executor
-from mcjax.execution.plan import Plan
-from mcjax.settings import Goal, Settings
 from mcjax.state import Chains
 from mcjax.storage import codec, structure
 from mcjax.storage.contents import RESUME
-from mcjax.verdict.tally import Tally
 from mcjax.version import __version__
-from mcjax.warmup.warming import Tuned, Warming
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,10 @@
 
 import math
 
-from mcjax.execution.plan import Plan
+from mcjax.checks.mixing import ESS_NOISE
+from mcjax.checks.tally import Tally
+from mcjax.engine.execution.plan import Plan
 from mcjax.target.model import Model
-from mcjax.verdict.mixing import ESS_NOISE
-from mcjax.verdict.tally import Tally
 
 # The first check comes when R-hat has something to go on.
 MIN_DRAWS, MIN_DRAWS_OF_MANY, MANY_CHAINS = 128, 16, 256

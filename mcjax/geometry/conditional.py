@@ -65,7 +65,7 @@ class CombinedEntries(NamedTuple):
         return exact_dot(weights, abs(self.basis[:, : products.shape[1]]))
 
 
-class Conditional(NamedTuple):
+class MapAtScales(NamedTuple):
     """The map at given scales. Its vectors have the position's size, and z is zero at the scales.
 
     Attributes:
@@ -140,7 +140,7 @@ class ConditionalMap(NamedTuple):
     outer: Any
     elimination: Elimination
 
-    def at(self, density: Any, scales: Array) -> Conditional:
+    def at(self, density: Any, scales: Array) -> MapAtScales:
         """The map at these values of the scales. It costs a gradient and its products."""
         origin = self.anchor.followed(scales - self.anchor.position[self.scales], exact_dot)
         origin, probes = origin.at[self.scales].set(scales), self.entries.probes
@@ -151,7 +151,7 @@ class ConditionalMap(NamedTuple):
         factor = SparseFactor.of(self.elimination, values, jnp.asarray(self.outer))
         mean = factor.pull(self._latent_part(gradient))
         summed = self.is_latent * self.entries.summed(products)
-        return Conditional(origin, factor, mean, abs(values[: len(origin)]), summed)
+        return MapAtScales(origin, factor, mean, abs(values[: len(origin)]), summed)
 
     def _latent_part(self, vectors: Array) -> Array:
         return jnp.where(self.is_latent & jnp.isfinite(vectors), vectors, 0)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mcjax._util.progress import Progress
 from mcjax.diagnosis import Diagnosis, Problem
 from mcjax.diagnostics.independent import mark_independent
 from mcjax.distributions.uniforms import draw_uniforms
@@ -23,7 +24,6 @@ from mcjax.independent.batches import (
     wrap_key,
 )
 from mcjax.independent.weights import NAN_REMEDY
-from mcjax.progress import Progress
 
 # An excess this small is a bound that was typed to six digits. It is noted, not refused.
 NEGLIGIBLE_EXCESS = 1e-5

@@ -8,11 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcjax import precision
-from mcjax.arguments import as_count
-from mcjax.compiling.data import Data
-from mcjax.compiling.program import Program
-from mcjax.compiling.user_code import require_point_function, scalar_function
+from mcjax._util import precision
+from mcjax._util.arguments import as_count
+from mcjax._util.jax_settings import entry_point
 from mcjax.diagnosis import warn_unless_ok
 from mcjax.distributions.uniforms import draw_uniforms
 from mcjax.errors import DensityError
@@ -29,10 +27,12 @@ from mcjax.independent.batches import Stream, wrap_key
 from mcjax.independent.box import as_interval
 from mcjax.independent.resolution import scalar_problems
 from mcjax.independent.scales import at_every_scale
-from mcjax.jax_settings import entry_point
+from mcjax.jaxpr.program import Program
 from mcjax.kernels.envelope import Envelope, slack
+from mcjax.kernels.noise import SEED_SIZE
 from mcjax.kernels.refinement import Search, first_knot, refine, with_slope
-from mcjax.kernels.stream import SEED_SIZE
+from mcjax.target.data import Data
+from mcjax.target.user_code import require_point_function, scalar_function
 
 # The envelope is tightened until this many draws in a row pass, and is then used in bulk.
 STREAK, MAX_KNOTS = 200, 64

@@ -11,14 +11,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from mcjax import memory
-from mcjax.arguments import MAX_SAMPLES, as_count, key_words
-from mcjax.compiling.cost import estimate_cost
-from mcjax.compiling.program import Program
-from mcjax.cores import num_cores
+from mcjax._util import memory
+from mcjax._util.arguments import MAX_SAMPLES, as_count, key_words
+from mcjax._util.jax_settings import for_another_thread
+from mcjax._util.memory import count_numbers, require_numbers
+from mcjax._util.threads import num_cores
 from mcjax.errors import ArgumentError
-from mcjax.jax_settings import for_another_thread
-from mcjax.sizes import count_numbers, require_numbers
+from mcjax.jaxpr.cost import estimate_cost
+from mcjax.jaxpr.program import Program
 
 T = TypeVar("T")
 

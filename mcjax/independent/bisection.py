@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mcjax import precision
+from mcjax._util import precision
 from mcjax.diagnosis import Problem
 from mcjax.errors import DensityError
 from mcjax.independent.scales import at_every_scale

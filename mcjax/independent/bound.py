@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mcjax.compiling.data import Data
-from mcjax.compiling.program import Program
 from mcjax.errors import DensityError
 from mcjax.independent.batches import map_points, take
 from mcjax.independent.ratio import Ratio
+from mcjax.jaxpr.program import Program
+from mcjax.target.data import Data
 from mcjax.target.layout import Layout
 
 NUM_STARTS, NUM_STEPS = 32, 400

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcjax import precision
+from mcjax._util import precision
+from mcjax._util.memory import require_dimension
 from mcjax.distributions.transforms import between
 from mcjax.distributions.uniforms import Uniforms
 from mcjax.errors import ArgumentError
-from mcjax.sizes import require_dimension
 from mcjax.target.layout import Layout
 
 

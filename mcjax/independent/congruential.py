@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcjax.arguments import as_count
+from mcjax._util.arguments import as_count
 from mcjax.errors import ArgumentError
 from mcjax.independent.batches import require_room
 

@@ -10,14 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcjax.compiling.data import Data
-from mcjax.compiling.program import Program
 from mcjax.diagnosis import Diagnosis
 from mcjax.distributions.uniforms import Uniforms, draw_uniforms
 from mcjax.errors import ArgumentError
 from mcjax.estimate import Estimate, flatten, with_problems
 from mcjax.independent import sobol
-from mcjax.independent.average import Plan, average
+from mcjax.independent.average import Effort, average
 from mcjax.independent.batches import (
     MAX_BATCH_SIZE,
     Stream,
@@ -26,8 +24,10 @@ from mcjax.independent.batches import (
     fit_program,
     wrap_key,
 )
-from mcjax.independent.estimator import Estimator, Terms
+from mcjax.independent.estimator import Estimator, Integrands
 from mcjax.independent.underflow import underflow_problems
+from mcjax.jaxpr.program import Program
+from mcjax.target.data import Data
 
 # Enough scrambles for an honest interval, and few enough that each has many points.
 MIN_REPLICATES = 16
@@ -53,7 +53,7 @@ class Task:
     """
 
     f: Callable[[Any], Any]
-    terms: Callable[[Any, Data], Terms]
+    terms: Callable[[Any, Data], Integrands]
     dimension: int
     from_uniforms: Callable[[Uniforms], Any]
     sample: Callable[[Array, tuple[int, ...]], Any] | None
@@ -62,7 +62,7 @@ class Task:
     target_stderr: float | None
     progress: bool | None
 
-    def terms_at(self, uniforms: Uniforms, data: Data) -> Terms:
+    def terms_at(self, uniforms: Uniforms, data: Data) -> Integrands:
         return self.terms(self.from_uniforms(uniforms), data)
 
     @property
@@ -73,7 +73,7 @@ class Task:
 def plain_average(task: Task, stream: Stream, antithetic: bool) -> Estimate:
     """Average over independent points, or over independent mirrored pairs."""
 
-    def batch(size: int, words: Array, data: Data) -> Terms:
+    def batch(size: int, words: Array, data: Data) -> Integrands:
         if task.sample and not antithetic:
             return task.terms(task.sample(wrap_key(words), (size,)), data)
         uniforms = draw_uniforms(wrap_key(words), (size, task.dimension))
@@ -92,12 +92,12 @@ def plain_average(task: Task, stream: Stream, antithetic: bool) -> Estimate:
     has_target = task.target_stderr is not None
     size = batch_size_for(count, task.batch_limit) if has_target else batch_size_to_sum(count)
     program, size = fit_program(batch, size, stream.words(0), task.data)
-    plan = Plan(size, count, 1, samples_per_term, task.target_stderr)
+    effort = Effort(size, count, 1, samples_per_term, task.target_stderr)
     first = program(stream.words(0), task.data)
     estimate = average(
         task.f,
         lambda index: program(stream.words(index), task.data) if index else first,
-        plan,
+        effort,
         task.progress,
     )
     if task.sample is None:
@@ -124,7 +124,7 @@ def sobol_average(task: Task, stream: Stream, num_controls: int) -> Estimate:
     shape = sobol.SEEDS_PER_AXIS, replicates, task.dimension
     seeds = jax.device_put(stream.words(0, math.prod(shape)).reshape(shape))
 
-    def batch(size: int, offset: Array, seeds: Array, data: Data) -> Terms:
+    def batch(size: int, offset: Array, seeds: Array, data: Data) -> Integrands:
         words = sobol.first_points(task.dimension, size) ^ offset
         return task.terms_at(sobol.scramble(words, seeds), data)
 
@@ -133,7 +133,7 @@ def sobol_average(task: Task, stream: Stream, num_controls: int) -> Estimate:
     return average(
         task.f,
         lambda index: program(sobol.point(task.dimension, index * size), seeds, task.data),
-        Plan(size, count, replicates, 1, task.target_stderr),
+        Effort(size, count, replicates, 1, task.target_stderr),
         task.progress,
     )
 
@@ -148,7 +148,7 @@ def grid_average(task: Task) -> Estimate:
             "method='sobol'."
         )
 
-    def batch(size: int, start: Array, offsets: Array, side: Array, data: Data) -> Terms:
+    def batch(size: int, start: Array, offsets: Array, side: Array, data: Data) -> Integrands:
         index, digits = start + offsets[:size], []
         for _ in range(task.dimension):
             index, digit = jnp.divmod(index, side)
@@ -167,11 +167,11 @@ def grid_average(task: Task) -> Estimate:
         stride = _coprime_below(count, GOLDEN_SECTION * count)
         offsets = jax.device_put((np.arange(room) * stride % count).astype(np.uint32))
 
-        def terms(index: int) -> Terms:
+        def terms(index: int) -> Integrands:
             start = np.uint32(index * size * stride % count)
             return program(start, offsets, np.uint32(side), task.data)
 
-        return average(task.f, terms, Plan(size, count, is_random=False), task.progress)
+        return average(task.f, terms, Effort(size, count, is_random=False), task.progress)
 
     # Coarser grids that shared the fine one's cell walls could agree with it about a step.
     sides = [_coprime_below(side, side / 3), _coprime_below(side, side / 2), side]

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax import precision
+from mcjax._util import precision
 from mcjax.diagnosis import Problem
 from mcjax.errors import DensityError
 from mcjax.independent.replicates import error_at_jumps, error_at_poles, largest_jumps
@@ -22,7 +22,7 @@ WRONG_CONTROL = 6.0
 _PILOT_SIZE = 1024
 
 
-class Terms(NamedTuple):
+class Integrands(NamedTuple):
     """What is averaged. Leaves have one entry for each point along their last axis.
 
     Attributes:
@@ -50,7 +50,7 @@ class Estimator:
 
     def __init__(
         self,
-        first: Terms,
+        first: Integrands,
         replicates: int = 1,
         self_normalised: bool = True,
         judges_weights: bool = False,
@@ -76,14 +76,14 @@ class Estimator:
         self._jumps = self._find_jumps(first) if replicates > 1 else (np.zeros(0), 0.0)
 
     @classmethod
-    def value_of(cls, terms: Terms, self_normalised: bool = True) -> np.ndarray:
+    def value_of(cls, terms: Integrands, self_normalised: bool = True) -> np.ndarray:
         """The flat estimate from one batch alone."""
         estimator = cls(terms, self_normalised=self_normalised)
         count = jax.tree.leaves(terms.values)[0].shape[-1]
         return estimator.estimate(estimator.sums(terms, 0, count))[0]
 
     def sums(
-        self, terms: Terms, start: int, stop: int, keep: int = 0, earlier: Sums | None = None
+        self, terms: Integrands, start: int, stop: int, keep: int = 0, earlier: Sums | None = None
     ) -> Sums:
         """The sums over points `start` to `stop` of each replicate. See `Sums.of`."""
 
@@ -196,7 +196,7 @@ class Estimator:
         return weight_problems(tail, ess)
 
     def _rows(
-        self, terms: Terms, cut: Callable[[Any], np.ndarray]
+        self, terms: Integrands, cut: Callable[[Any], np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """A `cut` of the centred and weighted values, their covariates, and their log scale."""
         leaves = [cut(leaf) for leaf in jax.tree.leaves(terms.values)]
@@ -213,7 +213,7 @@ class Estimator:
             np.copyto(rows, 0, where=weights == 0)
         return rows, weights if self._is_ratio else covariates, log_scale
 
-    def _find_jumps(self, first: Terms) -> tuple[np.ndarray, float]:
+    def _find_jumps(self, first: Integrands) -> tuple[np.ndarray, float]:
         """The largest jump in each row among the points of `first`, and their log scale."""
         places = np.hstack([np.reshape(x, (len(x), -1)) for x in jax.tree.leaves(first.points)])
 
@@ -243,7 +243,7 @@ class Estimator:
         rounding = 4 * self._epsilon * np.sqrt(sums.squares[self._width :] / sums.num_terms)
         return bool((abs(mean) > WRONG_CONTROL * stderr[self._width :] + rounding).any())
 
-    def _typical(self, first: Terms) -> np.ndarray:
+    def _typical(self, first: Integrands) -> np.ndarray:
         if self._weighted and not self._is_ratio:
             return np.zeros(self._width)
         chosen: Any = slice(_PILOT_SIZE)

@@ -9,18 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax import precision
-from mcjax.arguments import as_count
-from mcjax.compiling.data import Data
-from mcjax.compiling.user_code import real_function, require_point_function
+from mcjax._util import precision
+from mcjax._util.arguments import as_count
+from mcjax._util.jax_settings import entry_point
 from mcjax.diagnosis import Diagnosis, Problem, warn_unless_ok
 from mcjax.diagnostics.independent import mark_independent
 from mcjax.estimate import Estimate, flatten, with_problems
 from mcjax.independent import batches
-from mcjax.independent.average import Plan, average
+from mcjax.independent.average import Effort, average
 from mcjax.independent.batches import Stream, fit_program, in_order
-from mcjax.independent.estimator import Estimator, Terms
-from mcjax.independent.inspection import Inspector
+from mcjax.independent.estimator import Estimator, Integrands
+from mcjax.independent.probes import Inspector
 from mcjax.independent.ratio import Ratio
 from mcjax.independent.replay import Replay
 from mcjax.independent.tails import Tail
@@ -31,7 +30,8 @@ from mcjax.independent.weights import (
     resampling_points,
     weight_problems,
 )
-from mcjax.jax_settings import entry_point
+from mcjax.target.data import Data
+from mcjax.target.user_code import real_function, require_point_function
 
 
 class ImportanceResult:
@@ -92,17 +92,19 @@ class ImportanceResult:
             mapped = batches.map_points(checked, draws, size)
             return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), mapped)
 
-        def batch(index: int) -> Terms:
+        def batch(index: int) -> Integrands:
             draws, weights = replay.padded(index)
-            return Terms(program(draws), None, weights, points=batches.to_host(self._proposals, 1))
+            return Integrands(
+                program(draws), None, weights, points=batches.to_host(self._proposals, 1)
+            )
 
         program, _ = fit_program(values, replay.size, replay.padded(0)[0])
         inherited = self.diagnosis.problems if self_normalised else self._rounding_problems
-        plan = Plan(replay.size, replay.count)
+        effort = Effort(replay.size, replay.count)
         estimate = average(
             f,
             batch,
-            plan,
+            effort,
             self._progress,
             self_normalised=self_normalised,
             known_problems=inherited,
@@ -155,7 +157,7 @@ class ImportanceResult:
             return np.hstack([leaf.reshape(len(leaf), -1) for leaf in leaves], dtype=float).T
 
         def estimate_from(points: Any) -> np.ndarray:
-            terms = Terms(values_at(points), None, self._inspector.log_ratios(points))
+            terms = Integrands(values_at(points), None, self._inspector.log_ratios(points))
             return Estimator.value_of(terms, self_normalised)
 
         centre, stderr = flatten(estimate.value), flatten(estimate.stderr)

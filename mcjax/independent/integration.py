@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcjax.arguments import as_count, as_positive
-from mcjax.compiling.data import Data
-from mcjax.compiling.user_code import real_function, require_point_function, scalar_function
+from mcjax._util.arguments import as_count, as_positive
+from mcjax._util.jax_settings import entry_point
 from mcjax.diagnosis import warn_unless_ok
 from mcjax.distributions.base import as_parameter
 from mcjax.distributions.composite import as_distribution
@@ -19,8 +18,9 @@ from mcjax.estimate import Estimate
 from mcjax.independent.batches import Stream, as_sample_count, for_checks
 from mcjax.independent.box import Box
 from mcjax.independent.designs import Task, grid_average, plain_average, sobol_average
-from mcjax.independent.estimator import Terms
-from mcjax.jax_settings import entry_point
+from mcjax.independent.estimator import Integrands
+from mcjax.target.data import Data
+from mcjax.target.user_code import real_function, require_point_function, scalar_function
 
 DEFAULT_MAX_SAMPLES = 2**30
 
@@ -74,10 +74,10 @@ def expectation(
         )
     controls = _Controls(control, control_mean, data)
 
-    def terms(points: Any, data: Data) -> Terms:
-        def at(point: Any) -> Terms:
+    def terms(points: Any, data: Data) -> Integrands:
+        def at(point: Any) -> Integrands:
             values = real_function("f", data.bind(f))(point)
-            return Terms(values, controls.centred(point, data))
+            return Integrands(values, controls.centred(point, data))
 
         return jax.vmap(at, out_axes=-1)(points)._replace(points=for_checks(points))
 
@@ -126,17 +126,17 @@ def integrate(
         if antithetic or controls.size:
             raise ArgumentError("logdensity cannot go with antithetic or control. Leave them out.")
 
-    def terms(placed: Any, data: Data) -> Terms:
-        def at(point: Any, log_jacobian: Array) -> Terms:
+    def terms(placed: Any, data: Data) -> Integrands:
+        def at(point: Any, log_jacobian: Array) -> Integrands:
             values = real_function("f", data.bind(f))(point)
             if logdensity is not None:
                 log_weight = scalar_function("logdensity", data.bind(logdensity))(point)
-                return Terms(values, None, log_weight + log_jacobian)
+                return Integrands(values, None, log_weight + log_jacobian)
 
             def stretch(value: Array) -> Array:
                 return jnp.where(value == 0, 0, value * jnp.exp(log_jacobian) * box.volume)
 
-            return Terms(jax.tree.map(stretch, values), controls.centred(point, data, stretch))
+            return Integrands(jax.tree.map(stretch, values), controls.centred(point, data, stretch))
 
         return jax.vmap(at, out_axes=-1)(*placed)._replace(points=for_checks(placed[0]))
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcjax import precision
-from mcjax.arguments import as_count, as_probability
-from mcjax.compiling.data import Data
-from mcjax.compiling.user_code import real_function, require_point_function, scalar_function
+from mcjax._util import precision
+from mcjax._util.arguments import as_count, as_probability
+from mcjax._util.jax_settings import entry_point
+from mcjax._util.progress import Progress
 from mcjax.diagnosis import Diagnosis, Problem, warn_unless_ok
 from mcjax.diagnostics.independent import mark_independent
 from mcjax.distributions.uniforms import draw_uniforms
@@ -24,8 +24,8 @@ from mcjax.independent.box import as_interval
 from mcjax.independent.quantile_table import Table, tabulate
 from mcjax.independent.resolution import Resolution, scalar_problems
 from mcjax.independent.weights import NAN_REMEDY, as_weights, invert_table
-from mcjax.jax_settings import entry_point
-from mcjax.progress import Progress
+from mcjax.target.data import Data
+from mcjax.target.user_code import real_function, require_point_function, scalar_function
 
 DEFAULT_TOLERANCE = {"float64": 1e-10, "float32": 1e-5}
 _EVALUATION_SIZE = 2**13
@@ -102,14 +102,16 @@ def inverse_cdf_sample(
         "data": data,
     }
     name, law = _one_law(laws, options)
-    run = _Run(Stream(key), as_count("num_samples", num_samples), progress)
+    inverter = _Inverter(Stream(key), as_count("num_samples", num_samples), progress)
     if name == "probabilities":
-        return InversionResult(_from_table(run, law, values))
+        return InversionResult(_from_table(inverter, law, values))
     require_point_function(name, law, data)
-    batches.require_room("num_samples", run.count, np.empty(1, jnp.result_type(float)))
+    batches.require_room("num_samples", inverter.count, np.empty(1, jnp.result_type(float)))
     inputs, support = Data.read(data), as_interval(lower, upper)
     if name == "quantile":
-        draws = run.invert(name, lambda u, data: real_function(name, data.bind(law))(u), inputs)
+        draws = inverter.invert(
+            name, lambda u, data: real_function(name, data.bind(law))(u), inputs
+        )
         return _judged(draws, Resolution.of(draws).problems)
 
     def function(x: Array, data: Data) -> Array:
@@ -118,20 +120,20 @@ def inverse_cdf_sample(
 
     evaluate = batches.on_host(function, np.zeros(_EVALUATION_SIZE, jnp.result_type(float)), inputs)
     if name == "logdensity":
-        return _from_logdensity(run, evaluate, support, tolerance)
+        return _from_logdensity(inverter, evaluate, support, tolerance)
 
     def bisect(uniform: Array, bracket: Bracket, data: Data) -> Array:
         return bracket.quantile(lambda x: function(x, data), uniform)
 
     bracket = Bracket.find(evaluate, *support)
-    draws = run.invert(name, bisect, bracket, inputs)
-    if problems := bracket.problems(run.count):
+    draws = inverter.invert(name, bisect, bracket, inputs)
+    if problems := bracket.problems(inverter.count):
         return _judged(draws, problems, float(bracket.step))
     return _judged(draws, Resolution.of(draws).problems)
 
 
 @dataclass(frozen=True)
-class _Run:
+class _Inverter:
     stream: Stream
     count: int
     progress: bool | None
@@ -173,7 +175,7 @@ def _judged(draws: Any, problems: tuple[Problem, ...], error: float = 0.0) -> In
 
 
 def _from_logdensity(
-    run: _Run, evaluate: Callable[..., Any], support: tuple[float, float], tolerance: Any
+    inverter: _Inverter, evaluate: Callable[..., Any], support: tuple[float, float], tolerance: Any
 ) -> InversionResult:
     dtype = jnp.result_type(float)
     wanted = DEFAULT_TOLERANCE[dtype.name] if tolerance is None else tolerance
@@ -197,11 +199,11 @@ def _from_logdensity(
     def look_up(uniform: Array, table: Table, inside: Any) -> Array:
         return table.quantile(uniform).clip(*inside)
 
-    draws = run.invert("logdensity", look_up, table, inside)
+    draws = inverter.invert("logdensity", look_up, table, inside)
     return _judged(draws, (*scalar_problems(evaluate, draws), *problems), error)
 
 
-def _from_table(run: _Run, probabilities: Any, values: Any) -> np.ndarray:
+def _from_table(inverter: _Inverter, probabilities: Any, values: Any) -> np.ndarray:
     # On the host, where the sums are float64 and so keep a rare value's probability.
     cumulative = np.cumsum(as_weights("probabilities", probabilities))
     values = np.arange(len(cumulative)) if values is None else np.asarray(values)
@@ -210,12 +212,12 @@ def _from_table(run: _Run, probabilities: Any, values: Any) -> np.ndarray:
             f"values has shape {values.shape}. Pass one for each of the {len(cumulative)} "
             "probabilities."
         )
-    size = batches.batch_size_for(run.count)
+    size = batches.batch_size_for(inverter.count)
 
     def batch(index: int) -> np.ndarray:
-        return values[invert_table(cumulative, 1 - run.stream.generator(index).random(size))]
+        return values[invert_table(cumulative, 1 - inverter.stream.generator(index).random(size))]
 
-    return run.fill(batch, size, values)
+    return inverter.fill(batch, size, values)
 
 
 def _one_law(laws: dict[str, Any], options: dict[str, Any]) -> tuple[str, Any]:

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcjax import precision
-from mcjax.arguments import as_count, require_callable
-from mcjax.compiling.data import Data
-from mcjax.compiling.program import Program
+from mcjax._util import precision
+from mcjax._util.arguments import as_count, require_callable
+from mcjax._util.jax_settings import entry_point
+from mcjax._util.memory import require_dimension
 from mcjax.distributions.base import Distribution
 from mcjax.distributions.multivariate import Elliptical
 from mcjax.distributions.uniforms import Uniforms
 from mcjax.errors import DensityError
-from mcjax.jax_settings import entry_point
-from mcjax.sizes import require_dimension
+from mcjax.jaxpr.program import Program
+from mcjax.target.data import Data
 from mcjax.target.layout import Layout
 from mcjax.target.model import Model
 from mcjax.target.position import read_init

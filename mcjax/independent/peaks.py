@@ -14,11 +14,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from mcjax import precision
-from mcjax.compiling.data import Data
+from mcjax._util import precision
 from mcjax.diagnosis import Diagnosis, Problem
 from mcjax.independent.batches import on_host
 from mcjax.independent.islands import Islands
+from mcjax.target.data import Data
 from mcjax.target.layout import Layout, leaf_name, scalar_names
 
 # From rows of flat points to the log-density and its gradient at each.

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mcjax.compiling.data import Data
-from mcjax.compiling.user_code import require_point_function, scalar_function
 from mcjax.distributions.composite import as_distribution
 from mcjax.independent.batches import wrap_key
+from mcjax.target.data import Data
+from mcjax.target.user_code import require_point_function, scalar_function
 
 # A log-density is taken to be right to this many units in its last place.
 ROUNDING_UNITS = 8

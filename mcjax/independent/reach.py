@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mcjax import precision
+from mcjax._util import precision
 from mcjax.diagnosis import Problem
 from mcjax.independent.batches import take
 from mcjax.independent.weights import BETTER_PROPOSAL

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from mcjax import precision
-from mcjax.arguments import as_count
-from mcjax.compiling.data import Data
+from mcjax._util import precision
+from mcjax._util.arguments import as_count
+from mcjax._util.jax_settings import entry_point
 from mcjax.diagnosis import Diagnosis, Problem, warn_unless_ok
 from mcjax.distributions.base import as_parameter
 from mcjax.errors import ArgumentError, DensityError
@@ -33,9 +33,9 @@ from mcjax.independent.batches import (
     to_host,
 )
 from mcjax.independent.bound import UNBOUNDED_REMEDY, Survey
-from mcjax.independent.inspection import Inspector
+from mcjax.independent.probes import Inspector
 from mcjax.independent.ratio import Ratio
-from mcjax.jax_settings import entry_point
+from mcjax.target.data import Data
 
 PILOT_SIZE = 2**13
 # By default, give up on a rate this low, or on needing this many proposals and 1,000 a draw.

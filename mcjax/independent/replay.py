@@ -7,14 +7,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from mcjax.compiling.data import Data
+from mcjax._util.progress import Progress
 from mcjax.independent import batches
 from mcjax.independent.batches import Stream, fit_program, in_order
 from mcjax.independent.ratio import Ratio
 from mcjax.independent.sums import Sums
 from mcjax.independent.tails import Tail, tail_size
 from mcjax.independent.weights import Weights, exponentiate, require_some_weight
-from mcjax.progress import Progress
+from mcjax.target.data import Data
 
 # Batches are kept up to this many bytes. The rest are made again from their keys when needed.
 KEPT_BYTES = 2**28

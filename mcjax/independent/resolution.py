@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.diagnosis import Problem
-from mcjax.precision import (
+from mcjax._util.precision import (
     COARSE,
     ENOUGH_POINTS,
     FEWEST_POINTS,
@@ -18,6 +17,7 @@ from mcjax.precision import (
     spacing,
     spread,
 )
+from mcjax.diagnosis import Problem
 from mcjax.target.layout import leaf_name
 
 

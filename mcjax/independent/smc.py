@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from mcjax import precision
-from mcjax.arguments import as_count, as_probability
-from mcjax.compiling.data import Data
-from mcjax.compiling.program import Program
-from mcjax.compiling.user_code import require_point_function
+from mcjax._util import precision
+from mcjax._util.arguments import as_count, as_probability
+from mcjax._util.jax_settings import entry_point
+from mcjax._util.memory import require_numbers
+from mcjax._util.progress import Progress
 from mcjax.diagnosis import Diagnosis, Problem, warn_unless_ok
 from mcjax.diagnostics.independent import mark_independent
 from mcjax.distributions.composite import as_distribution
@@ -27,13 +27,13 @@ from mcjax.independent.peaks import check_peaks
 from mcjax.independent.resolution import Resolution
 from mcjax.independent.smc_moves import Mover
 from mcjax.independent.weights import NAN_REMEDY, exponentiate, invert_table, resampling_points
-from mcjax.jax_settings import entry_point
+from mcjax.jaxpr.program import Program
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.hmc import hmc
 from mcjax.kernels.inner import require_kernel
-from mcjax.progress import Progress
-from mcjax.sizes import require_numbers
+from mcjax.target.data import Data
 from mcjax.target.position import read_init, read_starts
+from mcjax.target.user_code import require_point_function
 
 NUM_ISLANDS, MIN_ISLAND_SIZE = 16, 4
 MAX_STAGES = 1000

@@ -8,8 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcjax.compiling.data import Data
-from mcjax.compiling.user_code import scalar_function
 from mcjax.distributions.base import Distribution
 from mcjax.geometry import metric
 from mcjax.independent.batches import Stream, fit_program, in_order, map_points, wrap_key
@@ -17,9 +15,11 @@ from mcjax.kernels.base import Kernel
 from mcjax.kernels.inner import start_afresh
 from mcjax.kernels.noise import draw_noise
 from mcjax.state import Tuning
+from mcjax.target.data import Data
 from mcjax.target.density import Density
 from mcjax.target.layout import Layout
 from mcjax.target.model import Model
+from mcjax.target.user_code import scalar_function
 
 # Each group is preconditioned by the others. A metric fitted to the particles that it moves
 # would bias the evidence, by more than its error in high dimension.

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax import precision
+from mcjax._util import precision
 from mcjax.diagnosis import Problem
 
 

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcjax.compiling.cost import needed_variables
-from mcjax.compiling.program import Program
-from mcjax.compiling.tracing import trace
 from mcjax.interop.numpyro_sites import (
-    Call,
+    BoundModel,
     Site,
     Values,
     integer_bounds,
     is_discrete,
     is_placeholder,
 )
+from mcjax.jaxpr.cost import needed_variables
+from mcjax.jaxpr.program import Program
+from mcjax.jaxpr.tracing import trace
 
 # The values that are tried as starts, each within a site's own bounds.
 LEVELS = 0, *(2**power for power in range(24))
@@ -59,7 +59,7 @@ def read_supports(sites_at: Callable[[Values], dict[str, Site]], position: Value
     }
 
 
-def possible_values(call: Call, names: list[str]) -> Values:
+def possible_values(call: BoundModel, names: list[str]) -> Values:
     """Values of the discrete sites that the data allow, as a count above all that were observed.
 
     It takes the best level for all the sites, and then for each, until no term is infinite. NumPyro

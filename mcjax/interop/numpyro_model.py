@@ -15,18 +15,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mcjax._util.arguments import require_callable
+from mcjax._util.extras import require
+from mcjax._util.jax_settings import entry_point
 from mcjax.api import sample
-from mcjax.arguments import require_callable
-from mcjax.compiling.program import Program
 from mcjax.engine.results import Results
 from mcjax.errors import ArgumentError, StartError
-from mcjax.extras import require
 from mcjax.interop import numpyro_discrete, numpyro_shares
 from mcjax.interop.numpyro_circular import angle_constraints
 from mcjax.interop.numpyro_simulator import latent_values, make_simulator
 from mcjax.interop.numpyro_sites import (
     HANDLER_LOCK,
-    Call,
+    BoundModel,
     Site,
     Values,
     bijection,
@@ -38,7 +38,7 @@ from mcjax.interop.numpyro_sites import (
     observations_in_jax,
     require_no_subsampling,
 )
-from mcjax.jax_settings import entry_point
+from mcjax.jaxpr.program import Program
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.default import default_with_integers
 from mcjax.result import Result
@@ -59,7 +59,7 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> "Nu
     angles: dict[str, Constraint] = {}
 
     def survey() -> tuple[Values, Values]:
-        sites = Call(model, args, kwargs).survey()
+        sites = BoundModel(model, args, kwargs).survey()
         for site in sites.values():
             require_no_subsampling(site)
         latent = {name: site for name, site in sites.items() if is_latent(site)}
@@ -83,7 +83,7 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> "Nu
     # As in NumPyro's own samplers, a param site stays at its first value.
     fixed = handlers.substitute(model, data=program()[1]) if params else model
     init = {name: np.zeros(x.shape, x.dtype) for name, x in free.items()}
-    call = Call(fixed, args, kwargs)
+    call = BoundModel(fixed, args, kwargs)
     read = NumPyroModel(init, call, tuple(simplexes), tuple(discrete), angles or None)
     if not discrete:
         return read
@@ -106,7 +106,7 @@ class NumPyroModel:
     """
 
     init: Values
-    _call: Call = field(repr=False)
+    _call: BoundModel = field(repr=False)
     _simplexes: tuple[str, ...] = field(repr=False)
     _discrete: tuple[str, ...] = field(repr=False)
     constraints: dict[str, Constraint] | None = field(default=None, repr=False)
@@ -135,7 +135,7 @@ class NumPyroModel:
         A data set is a dict of the model's arguments by name, which replace those that
         `from_numpyro` was given. The latent sites must keep their shapes.
         """
-        from mcjax.many import sample_models
+        from mcjax.engine.many import sample_models
 
         def model_for(data_set: Any) -> NumPyroModel:
             return replace(self, _call=self._call.replacing(data_set))

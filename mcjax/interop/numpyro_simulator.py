@@ -8,12 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.compiling.checks.doubts import doubt, stepping_aside
-from mcjax.compiling.data import is_number_list
-from mcjax.compiling.program import Program
 from mcjax.errors import ArgumentError
 from mcjax.interop.numpyro_sites import (
-    Call,
+    BoundModel,
     Site,
     Values,
     batch_shape,
@@ -22,6 +19,9 @@ from mcjax.interop.numpyro_sites import (
     is_latent,
     is_scanned,
 )
+from mcjax.jaxpr.program import Program
+from mcjax.target.data import is_number_list
+from mcjax.target.inspection.doubts import doubt, stepping_aside
 
 # Priors are compared at this unconstrained value. At zero, a slope would hide its covariate.
 PROBE_VALUE = 0.5
@@ -35,7 +35,7 @@ class _Misfit(NamedTuple):
 
 
 def make_simulator(
-    fitted: Call, latent: list[str], args: tuple[Any, ...], kwargs: Values
+    fitted: BoundModel, latent: list[str], args: tuple[Any, ...], kwargs: Values
 ) -> Callable[[jax.Array, Values], Values]:
     """See `NumPyroModel.simulator`."""
     call, outdated = _completed(fitted, args, kwargs), {}
@@ -72,7 +72,7 @@ def latent_values(draw: Values, latent: Collection[str]) -> Values:
     return {name: draw[name] for name in latent}
 
 
-def _redrawn(call: Call, key: Any, given: Values, resized: dict[str, str]) -> dict[str, Site]:
+def _redrawn(call: BoundModel, key: Any, given: Values, resized: dict[str, str]) -> dict[str, Site]:
     """The sites that a simulation returns: the deterministic ones, and all that are not `given`.
 
     Each given site that has another shape in this call is described in `resized`.
@@ -106,7 +106,11 @@ def _redrawn(call: Call, key: Any, given: Values, resized: dict[str, str]) -> di
 
 
 def _spills(
-    call: Call, sites: dict[str, Site], given: Values, resized: Collection[str], latent: list[str]
+    call: BoundModel,
+    sites: dict[str, Site],
+    given: Values,
+    resized: Collection[str],
+    latent: list[str],
 ) -> bool:
     """Whether the old shapes of `resized` sites reach an observation.
 
@@ -156,7 +160,7 @@ def _cannot_reuse(name: str, reason: str) -> str:
     )
 
 
-def _completed(fitted: Call, args: tuple[Any, ...], kwargs: Values) -> Call:
+def _completed(fitted: BoundModel, args: tuple[Any, ...], kwargs: Values) -> BoundModel:
     """The call with these arguments, and with the original ones where they do not suffice."""
     if not args and not kwargs:
         return fitted
@@ -164,7 +168,7 @@ def _completed(fitted: Call, args: tuple[Any, ...], kwargs: Values) -> Call:
         signature = inspect.signature(fitted.model)
         original = signature.bind(*fitted.args, **fitted.kwargs)
     except (TypeError, ValueError):
-        return Call(fitted.model, args, kwargs)
+        return BoundModel(fitted.model, args, kwargs)
     try:
         new = signature.bind_partial(*args, **kwargs).arguments
     except TypeError as error:
@@ -175,11 +179,13 @@ def _completed(fitted: Call, args: tuple[Any, ...], kwargs: Values) -> Call:
     gathering = {x.name for x in parameters if x.kind in (x.VAR_POSITIONAL, x.VAR_KEYWORD)}
     required = {x.name for x in parameters if x.default is x.empty} - gathering
     if required <= new.keys() and any(x is not None for x in (*args, *kwargs.values())):
-        return Call(fitted.model, args, kwargs)
-    return Call.merged(fitted.model, original, new)
+        return BoundModel(fitted.model, args, kwargs)
+    return BoundModel.merged(fitted.model, original, new)
 
 
-def _tied_to_old_rows(fitted: Call, call: Call, latent: list[str]) -> dict[str, _Misfit]:
+def _tied_to_old_rows(
+    fitted: BoundModel, call: BoundModel, latent: list[str]
+) -> dict[str, _Misfit]:
     """The latent sites with one value for each row of an argument that changed.
 
     Such a site has an axis of that length. Either an observed site has one too, or its prior
@@ -218,7 +224,7 @@ def _tied_to_old_rows(fitted: Call, call: Call, latent: list[str]) -> dict[str, 
     }
 
 
-def _arrays(call: Call) -> dict[str, Any]:
+def _arrays(call: BoundModel) -> dict[str, Any]:
     """The arguments that have rows, by name."""
     try:
         named = dict(inspect.signature(call.model).bind(*call.args, **call.kwargs).arguments)
@@ -245,10 +251,10 @@ def _has_other_rows(old: Any, new: Any) -> bool:
     return not np.array_equal(old, new)
 
 
-def _compare(fitted: Call, call: Call, latent: list[str]) -> tuple[list[str], bool]:
+def _compare(fitted: BoundModel, call: BoundModel, latent: list[str]) -> tuple[list[str], bool]:
     """The latent sites that have one prior in both calls, and whether the two simulate alike."""
 
-    def probe(call: Call) -> tuple[Values, Values]:
+    def probe(call: BoundModel) -> tuple[Values, Values]:
         values = {k: x["value"] for k, x in fitted.survey(PROBE_VALUE).items() if k in latent}
         sites, results = call.sites(0, data=values), _redrawn(call, 0, values, {})
         priors = {x: _log_prob(sites[x]) for x in latent if x in sites}

@@ -20,14 +20,14 @@ HANDLER_LOCK = threading.RLock()
 OBSERVED, IMPUTED = "_observed", "_unobserved"
 
 
-class Call(NamedTuple):
+class BoundModel(NamedTuple):
     """A model with its arguments."""
 
     model: Callable[..., Any]
     args: tuple[Any, ...]
     kwargs: Values
 
-    def replacing(self, arguments: Any) -> "Call":
+    def replacing(self, arguments: Any) -> "BoundModel":
         """With some other arguments: a dict of them by name, a tuple of the first, or the first."""
         model = self.model
         while hasattr(model, "fn"):  # a handler passes its arguments on to the function within
@@ -45,10 +45,10 @@ class Call(NamedTuple):
                 f"A data set does not fit the model, which takes {signature}: {error}. Make data a "
                 "dict of the arguments that differ between data sets."
             ) from None
-        return Call.merged(self.model, bound, new.arguments)
+        return BoundModel.merged(self.model, bound, new.arguments)
 
     @classmethod
-    def merged(cls, model: Any, bound: inspect.BoundArguments, new: Values) -> "Call":
+    def merged(cls, model: Any, bound: inspect.BoundArguments, new: Values) -> "BoundModel":
         """The call with the `bound` arguments, but for those that are `new`."""
         for name, value in new.items():
             is_keywords = bound.signature.parameters[name].kind is inspect.Parameter.VAR_KEYWORD
@@ -91,6 +91,10 @@ class Call(NamedTuple):
             for name, site in seeded.sites(0, substitute_fn=infer.init_to_median).items()
             if is_latent(site) and not is_discrete(site)
         }
+
+
+# Pickled models of earlier releases ask for it by this name.
+Call = BoundModel
 
 
 def observations_in_jax() -> Any:

@@ -11,15 +11,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from mcjax._util.arguments import require_callable
+from mcjax._util.extras import require
+from mcjax._util.jax_settings import entry_point
 from mcjax.api import sample
-from mcjax.arguments import require_callable
 from mcjax.constraints import circular
 from mcjax.errors import ArgumentError
-from mcjax.extras import require
 from mcjax.interop.pymc_graph import Values, jax_function
 from mcjax.interop.pymc_result import Labels, PyMCResult, with_float64
 from mcjax.interop.pymc_supports import circular_names, discrete_supports
-from mcjax.jax_settings import entry_point
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.default import default_with_integers
 from mcjax.result import Result

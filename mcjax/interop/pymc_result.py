@@ -9,8 +9,8 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from mcjax.datatree import build_datatree
 from mcjax.result import Result
+from mcjax.storage.datatree import build_datatree
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -1,6 +1,5 @@
 """Markov kernels: pure transitions for one chain."""
 
-from mcjax.adaptation.tuner import Tuner
 from mcjax.kernels.accept import accept
 from mcjax.kernels.adaptive_rejection import adaptive_rejection, arms
 from mcjax.kernels.base import Kernel
@@ -19,6 +18,7 @@ from mcjax.kernels.sitewise import sitewise
 from mcjax.kernels.slice_sampler import slice_sampler
 from mcjax.kernels.structured import structured
 from mcjax.kernels.tempered import tempered
+from mcjax.kernels.tuners.base import Tuner
 from mcjax.kernels.weighted_proposals import rejection, resampling
 from mcjax.state import State, Transitions, Tuning
 from mcjax.target.density import value_and_grad

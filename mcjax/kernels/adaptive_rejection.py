@@ -9,16 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mcjax.arguments import as_count
+from mcjax._util.arguments import as_count
 from mcjax.distributions.base import as_parameter
 from mcjax.errors import ArgumentError
 from mcjax.kernels.accept import accept
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.envelope import Envelope, Knots
 from mcjax.kernels.inner import pool
-from mcjax.kernels.noise import Noise, NoiseShape
+from mcjax.kernels.noise import SEED_SIZE, Noise, NoiseShape, uniform_at
 from mcjax.kernels.refinement import Search, first_knot, refine, with_slope
-from mcjax.kernels.stream import SEED_SIZE, uniform_at
 from mcjax.state import Info, State, Tuning
 from mcjax.target.density import Density
 from mcjax.target.layout import Layout

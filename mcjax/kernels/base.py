@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcjax.adaptation.tuner import Tuner
 from mcjax.diagnosis import Diagnosis
 from mcjax.errors import ArgumentError
 from mcjax.geometry import metric
 from mcjax.kernels.noise import Noise, NoiseShape, draw_noise
+from mcjax.kernels.tuners.base import Tuner
 from mcjax.state import Info, State, Tuning
 from mcjax.target.density import Density, value_and_grad
 from mcjax.target.layout import Layout

@@ -7,13 +7,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.adaptation.tuner import Tuner
 from mcjax.errors import ArgumentError
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.discrete_sites import DiscreteSites
 from mcjax.kernels.gibbs import Gibbs
 from mcjax.kernels.hmc import hmc
 from mcjax.kernels.noise import Noise, NoiseShape
+from mcjax.kernels.tuners.base import Tuner
 from mcjax.kernels.user_functions import is_python_ints
 from mcjax.state import Info, State, Tuning
 from mcjax.target.density import Density

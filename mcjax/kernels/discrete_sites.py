@@ -12,13 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mcjax.compiling.terms import Terms
+from mcjax.jaxpr.terms import Terms
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.factor_graph import FactorGraph
 from mcjax.kernels.inner import pool
-from mcjax.kernels.noise import Noise, NoiseShape
+from mcjax.kernels.noise import SEED_SIZE, Noise, NoiseShape, uniform_at
 from mcjax.kernels.sitewise import adds_up
-from mcjax.kernels.stream import SEED_SIZE, uniform_at
 from mcjax.state import Info, State, Tuning
 from mcjax.target.density import Density
 from mcjax.target.layout import Layout

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mcjax.arguments import as_count
-from mcjax.compiling.data import is_number_list
+from mcjax._util.arguments import as_count
 from mcjax.errors import ArgumentError
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.noise import Noise, NoiseShape
 from mcjax.kernels.user_functions import keep_integers, take
 from mcjax.state import Info, State, Tuning
+from mcjax.target.data import is_number_list
 from mcjax.target.density import Density
 from mcjax.target.layout import Layout
 

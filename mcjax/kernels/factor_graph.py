@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from mcjax.compiling.terms import Terms
+from mcjax.jaxpr.terms import Terms
 
 
 class FactorGraph(NamedTuple):

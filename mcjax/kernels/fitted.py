@@ -17,13 +17,13 @@ import numpy as np
 from jax import Array
 from jax.nn import logsumexp
 
-from mcjax.adaptation.tuner import Tuner
 from mcjax.geometry.metric import Diagonal, exact_dot
 from mcjax.kernels.accept import accept
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.noise import Noise, NoiseShape
 from mcjax.kernels.random_walk import BEST_STEP, RandomWalk
 from mcjax.kernels.t_mixture import DEGREES, TMixture
+from mcjax.kernels.tuners.base import Tuner
 from mcjax.kernels.tuners.fitted import INDEPENDENT, WALK, FittedTuner, Moves
 from mcjax.state import Info, State, Tuning
 from mcjax.target.density import Density

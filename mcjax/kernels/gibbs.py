@@ -10,8 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mcjax.adaptation.tuner import Tuner
-from mcjax.compiling.data import is_number_list
 from mcjax.errors import ArgumentError
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.block import Block, Names, label
@@ -24,11 +22,12 @@ from mcjax.kernels.inner import (
     start_afresh,
     total_noise,
 )
-from mcjax.kernels.noise import Noise, NoiseShape
-from mcjax.kernels.stream import SEED_SIZE, uniform_at
-from mcjax.kernels.tuners.gibbs import GibbsTuner
+from mcjax.kernels.noise import SEED_SIZE, Noise, NoiseShape, uniform_at
+from mcjax.kernels.tuners.base import Tuner
+from mcjax.kernels.tuners.composite import GibbsTuner
 from mcjax.kernels.user_functions import as_array, is_python_ints, keep_integers
 from mcjax.state import Info, State, Tuning
+from mcjax.target.data import is_number_list
 from mcjax.target.density import Density
 from mcjax.target.layout import Layout
 

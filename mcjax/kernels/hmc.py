@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcjax.adaptation.tuner import Tuner
-from mcjax.arguments import as_count
+from mcjax._util.arguments import as_count
 from mcjax.diagnosis import Diagnosis
 from mcjax.geometry.metric import MAX_DENSE_SIZE, Restricted
 from mcjax.kernels.accept import accept
@@ -22,6 +21,7 @@ from mcjax.kernels.noise import Noise, NoiseShape
 from mcjax.kernels.scale_moves import NUM_PROPOSALS, move_scales, rounding_problems
 from mcjax.kernels.schedule import SCHEDULE_SIZE, Schedule, step_level
 from mcjax.kernels.settings import Hamiltonian, read_step_size
+from mcjax.kernels.tuners.base import Tuner
 from mcjax.kernels.tuners.delayed_rejection import RetryPolicy
 from mcjax.kernels.tuners.jumps import JumpTuner
 from mcjax.kernels.tuners.structure import MIN_SIZE

@@ -7,14 +7,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from mcjax.arguments import require_callable
-from mcjax.compiling.user_code import scalar_function
+from mcjax._util.arguments import require_callable
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.noise import Noise, NoiseShape
 from mcjax.kernels.user_functions import accept_value, call, drawn_types, keep_integers, read_value
 from mcjax.state import Info, State, Tuning
 from mcjax.target.density import Density
 from mcjax.target.layout import Layout
+from mcjax.target.user_code import scalar_function
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,17 +7,16 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from mcjax.adaptation.tuner import Tuner
-from mcjax.arguments import as_count
+from mcjax._util.arguments import as_count
 from mcjax.errors import ArgumentError
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.hmc import DEFAULT_ACCEPTANCE
 from mcjax.kernels.iterative import Iteration, IterativeKernel
-from mcjax.kernels.noise import Noise, NoiseShape
+from mcjax.kernels.noise import SEED_SIZE, Noise, NoiseShape
 from mcjax.kernels.nuts_tree import Tree, add_leaf, empty_stack, first_leaf
 from mcjax.kernels.schedule import Schedule, step_level
 from mcjax.kernels.settings import Hamiltonian, read_step_size
-from mcjax.kernels.stream import SEED_SIZE
+from mcjax.kernels.tuners.base import Tuner
 from mcjax.kernels.tuners.nuts import NUTSTuner
 from mcjax.state import Info, State, Tuning
 from mcjax.target.density import Density

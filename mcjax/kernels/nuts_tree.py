@@ -15,8 +15,7 @@ from jax import Array, lax
 from mcjax.geometry.metric import Metric
 from mcjax.kernels.iterative import Iteration
 from mcjax.kernels.leapfrog import DIVERGENCE_THRESHOLD, Phase, leapfrog, left_support
-from mcjax.kernels.noise import Noise
-from mcjax.kernels.stream import uniform_at
+from mcjax.kernels.noise import Noise, uniform_at
 from mcjax.state import State, Tuning
 from mcjax.target.density import Density
 

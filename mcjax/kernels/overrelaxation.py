@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from mcjax.arguments import as_count, require_callable
+from mcjax._util.arguments import as_count, require_callable
 from mcjax.errors import ArgumentError, DensityError
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.block import whole_position

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from mcjax.kernels.envelope import Envelope, Knots, slack
-from mcjax.kernels.stream import uniform_at
+from mcjax.kernels.noise import uniform_at
 
 # Enough to step out to, and then home in on, a mode at any distance that floats can resolve.
 MAX_ROUNDS = 400

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mcjax._util.precision import remedy
 from mcjax.diagnosis import Problem
-from mcjax.geometry.conditional import Conditional, ConditionalMap
+from mcjax.geometry.conditional import ConditionalMap, MapAtScales
 from mcjax.geometry.margins import Copula
 from mcjax.geometry.sparse import SparseFactor
 from mcjax.kernels.accept import accept
 from mcjax.kernels.leapfrog import state_at
-from mcjax.precision import remedy
 from mcjax.state import REFERENCE_LP, Info, State
 from mcjax.storage.codec import stored
 from mcjax.target.density import Density
@@ -67,18 +67,18 @@ def move_scales(
     normal = jnp.pad(jnp.reshape(normal, (count, size)), ((1, 0), (0, 0)))
     uniform = jnp.pad(jnp.reshape(uniform, (count, 2)), ((1, 0), (0, 0)))
 
-    def site(conditional: Conditional, scores: Array, position: Array) -> _Site:
+    def site(conditional: MapAtScales, scores: Array, position: Array) -> _Site:
         # The elimination is the same at any scales, so the accept step must not choose it.
         factor = conditional.factor._replace(elimination=None)
         rounding = conditional.rounding(position, transport.is_latent)
         return _Site(factor, proposal.log_prob(scores), rounding)
 
-    def begin(new: Conditional, scores: Array, _: Array, state: State, reference: Array) -> Any:
+    def begin(new: MapAtScales, scores: Array, _: Array, state: State, reference: Array) -> Any:
         state = state._replace(extra=site(new, scores, state.position))
         return state, new.to_reference(state.position), jnp.zeros(2, scores.dtype)
 
     def attempt(
-        new: Conditional, scores: Array, uniform: Array, state: State, reference: Array
+        new: MapAtScales, scores: Array, uniform: Array, state: State, reference: Array
     ) -> Any:
         proposed = state_at(density, new.from_reference(reference))
         here, there = state.extra, site(new, scores, proposed.position)

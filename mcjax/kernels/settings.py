@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mcjax.arguments import as_positive, as_probability
+from mcjax._util.arguments import as_positive, as_probability
 from mcjax.errors import ArgumentError
 from mcjax.geometry import metric
 from mcjax.kernels.base import Kernel

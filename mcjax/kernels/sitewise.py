@@ -9,9 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcjax.arguments import require_callable
-from mcjax.compiling.data import is_number_list
-from mcjax.compiling.user_code import scalar_function
+from mcjax._util.arguments import require_callable
 from mcjax.errors import ArgumentError
 from mcjax.geometry.metric import Diagonal
 from mcjax.kernels.base import Kernel
@@ -23,8 +21,10 @@ from mcjax.kernels.noise import Noise, NoiseShape
 from mcjax.kernels.overrelaxation import Adler
 from mcjax.kernels.user_functions import call, keep_integers
 from mcjax.state import Info, State, Tuning
+from mcjax.target.data import is_number_list
 from mcjax.target.density import Density
 from mcjax.target.layout import Layout, Leaf
+from mcjax.target.user_code import scalar_function
 
 # Sums of log-densities that should be equal may differ by this many roundings of their terms.
 ROUNDINGS = 100

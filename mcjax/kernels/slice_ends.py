@@ -7,17 +7,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from mcjax.compiling.user_code import scalar_function
 from mcjax.errors import DensityError
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.block import whole_position
-from mcjax.kernels.noise import Noise, NoiseShape
+from mcjax.kernels.noise import SEED_SIZE, Noise, NoiseShape
 from mcjax.kernels.slice_shrink import is_above, shrink
-from mcjax.kernels.stream import SEED_SIZE
 from mcjax.kernels.user_functions import call, read_value, state_at
 from mcjax.state import Info, State, Tuning
 from mcjax.target.density import Density
 from mcjax.target.layout import Layout
+from mcjax.target.user_code import scalar_function
 
 
 @dataclass(frozen=True, eq=False)

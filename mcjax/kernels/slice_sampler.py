@@ -9,14 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mcjax.arguments import as_count, as_positive, require_callable
+from mcjax._util.arguments import as_count, as_positive, require_callable
 from mcjax.errors import ArgumentError
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.inner import pool
-from mcjax.kernels.noise import Noise, NoiseShape
+from mcjax.kernels.noise import SEED_SIZE, Noise, NoiseShape, uniform_at
 from mcjax.kernels.slice_ends import GivenEnds
 from mcjax.kernels.slice_shrink import is_above, shrink
-from mcjax.kernels.stream import SEED_SIZE, uniform_at
 from mcjax.state import Info, State, Tuning
 from mcjax.target.density import Density
 from mcjax.target.layout import Layout
@@ -28,7 +27,7 @@ DEFAULT_MAX_STEPS = 32
 TARGET_ACCEPTANCE = 0.65
 
 
-class _Interval(NamedTuple):
+class _Bracket(NamedTuple):
     """Two ends, and how many more steps each may take."""
 
     ends: Array
@@ -75,15 +74,15 @@ class Slice(Kernel):
             position = state.position + t * step
             return State(position, density(position))
 
-        def step_out(interval: _Interval) -> _Interval:
+        def step_out(interval: _Bracket) -> _Bracket:
             grows = (interval.steps_left > 0) & is_above(jax.vmap(at)(interval.ends), level)
             steps_left = jnp.where(grows, interval.steps_left - 1, 0)
-            return _Interval(interval.ends + grows * outward, steps_left, interval.evaluations + 2)
+            return _Bracket(interval.ends + grows * outward, steps_left, interval.evaluations + 2)
 
         # Placing the interval and sharing out the steps at random keeps the move reversible.
         leftward = jnp.floor(self.max_steps * uniform_at(seed, 0)).astype(np.int32)
         shares = jnp.stack([leftward, self.max_steps - 1 - leftward])
-        first = _Interval(np.array([0, 1], uniform.dtype) - uniform[1], shares, jnp.int32(0))
+        first = _Bracket(np.array([0, 1], uniform.dtype) - uniform[1], shares, jnp.int32(0))
         interval = lax.while_loop(lambda x: (x.steps_left > 0).any(), step_out, first)
         lower, upper = interval.ends
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mcjax.kernels.stream import uniform_at
+from mcjax.kernels.noise import uniform_at
 from mcjax.state import Info, State
 
 # A trial shrinks the box by e**-0.5 on average, so this many cross all the digits of a float64.
@@ -16,7 +16,7 @@ from mcjax.state import Info, State
 MAX_TRIALS = 100
 
 
-class _Search(NamedTuple):
+class _Shrinking(NamedTuple):
     lower: Array
     upper: Array
     point: State
@@ -45,7 +45,7 @@ def shrink(
     """
     counters = 1 + np.arange(origin.size, dtype=np.int32).reshape(origin.shape)
 
-    def attempt(search: _Search) -> _Search:
+    def attempt(search: _Shrinking) -> _Shrinking:
         uniform = uniform_at(seed, search.trials * origin.size + counters)
         x = search.lower + uniform * (search.upper - search.lower)
         point, found = trial(x)
@@ -54,9 +54,9 @@ def shrink(
             jnp.where(x < origin, search.upper, x),
         )
         nonfinite = search.nonfinite | ~(point.logdensity < jnp.inf)
-        return _Search(lower, upper, point, found, nonfinite, search.trials + 1)
+        return _Shrinking(lower, upper, point, found, nonfinite, search.trials + 1)
 
-    first = _Search(lower, upper, state, jnp.bool_(False), jnp.bool_(False), jnp.int32(0))
+    first = _Shrinking(lower, upper, state, jnp.bool_(False), jnp.bool_(False), jnp.int32(0))
     last = lax.while_loop(lambda x: ~x.found & (x.trials < MAX_TRIALS), attempt, first)
     moved = jax.tree.map(lambda new, old: jnp.where(last.found, new, old), last.point, state)
     share = last.found / last.trials.astype(state.position.dtype)

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from mcjax.adaptation.tuner import Tuner
 from mcjax.errors import ArgumentError
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.block import Block, Names
 from mcjax.kernels.hmc import DEFAULT_ACCEPTANCE, EXACT_ACCEPTANCE, HMC
 from mcjax.kernels.scale_moves import Structure
 from mcjax.kernels.schedule import Schedule
+from mcjax.kernels.tuners.base import Tuner
 from mcjax.kernels.tuners.delayed_rejection import RetryPolicy
 from mcjax.kernels.tuners.structure import TYPICAL_STEPS, StructureTuner
 from mcjax.state import Info, State, Tuning
@@ -63,7 +63,7 @@ class Structured(HMC):
         return np.sort(indices).astype(int)
 
     def _untuned(self, layout: Layout) -> Tuning:
-        from mcjax.structure.untuned import untuned_map
+        from mcjax.geometry.structure.analysis import untuned_map
 
         step = np.asarray(UNTUNED_STEP, layout.dtype)
         structure = Structure(*untuned_map(layout, self._indices(layout)), step)

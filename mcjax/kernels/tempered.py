@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcjax.adaptation.tuner import Tuner
-from mcjax.arguments import as_count, as_positive
+from mcjax._util.arguments import as_count, as_positive
 from mcjax.diagnosis import Diagnosis, Problem
 from mcjax.errors import ArgumentError
 from mcjax.kernels.base import Kernel
@@ -25,6 +24,7 @@ from mcjax.kernels.inner import (
     total_noise,
 )
 from mcjax.kernels.noise import Noise, NoiseShape
+from mcjax.kernels.tuners.base import Tuner
 from mcjax.kernels.tuners.tempering import RUNG_PREFIX, TemperingTuner
 from mcjax.state import Info, State, Tuning
 from mcjax.storage.codec import stored

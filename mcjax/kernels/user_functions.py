@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcjax.compiling.data import Data, check_alone, is_number_list
-from mcjax.compiling.user_code import explained
 from mcjax.errors import ArgumentError, DensityError
 from mcjax.kernels.accept import accept
 from mcjax.state import Info, State
+from mcjax.target.data import Data, check_alone, is_number_list
 from mcjax.target.density import Density
 from mcjax.target.layout import Layout, Leaf
+from mcjax.target.user_code import explained
 
 
 def call(name: str, function: Callable[..., Any], *args: Any, data: Any) -> Any:

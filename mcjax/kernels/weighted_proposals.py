@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mcjax.arguments import as_count
+from mcjax._util.arguments import as_count
 from mcjax.distributions.base import Distribution
 from mcjax.distributions.composite import as_distribution
 from mcjax.distributions.uniforms import draw_uniforms

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mcjax import diagnostics
-from mcjax.arguments import as_count
+from mcjax._util.arguments import as_count
 from mcjax.plots.panels import ACCENT, ALARM, MAIN, Names, choose, legend, panels
 
 # Fewer chains than this are each drawn, as their quantiles would say little.

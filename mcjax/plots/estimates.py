@@ -5,14 +5,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax.arguments import as_probability
-from mcjax.diagnostics.blocks import MIN_DRAWS_TO_SPLIT
+from mcjax._util.arguments import as_probability
+from mcjax.checks.averages import average
+from mcjax.diagnostics.quantities import MIN_DRAWS_TO_SPLIT
 from mcjax.errors import ArgumentError
 from mcjax.estimate import Estimate
 from mcjax.plots.panels import ACCENT, MAIN, Names, choose, legend, panels
 from mcjax.result import Result
 from mcjax.target.layout import Layout
-from mcjax.verdict.averages import average
 
 NUM_POINTS = 24
 # The intervals of fewer samples are so wide that they would flatten the rest.

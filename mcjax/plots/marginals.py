@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mcjax import diagnostics
-from mcjax.arguments import as_count, require_callable
+from mcjax._util.arguments import as_count, require_callable
 from mcjax.errors import ArgumentError
 from mcjax.plots.panels import (
     ACCENT,

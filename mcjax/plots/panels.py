@@ -8,12 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax.compiling.data import is_number_list
-from mcjax.diagnostics.blocks import as_draws
+from mcjax._util.extras import require
+from mcjax._util.messages import listed
+from mcjax.diagnostics.quantities import as_draws
 from mcjax.errors import ArgumentError
-from mcjax.extras import require
-from mcjax.naming import listed
 from mcjax.result import Result
+from mcjax.target.data import is_number_list
 from mcjax.target.layout import leaf_name, scalar_names
 
 Names = str | Sequence[str] | None

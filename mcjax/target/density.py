@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from mcjax.compiling.user_code import scalar_function
 from mcjax.target.layout import Layout
+from mcjax.target.user_code import scalar_function
 
 
 @dataclass(frozen=True)

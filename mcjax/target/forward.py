@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mcjax.compiling.cost import BLACK_BOX
-from mcjax.compiling.data import Data
-from mcjax.compiling.equations import inner_jaxprs
-from mcjax.compiling.user_code import scalar_function
+from mcjax.jaxpr.cost import BLACK_BOX
+from mcjax.jaxpr.equations import inner_jaxprs
+from mcjax.target.data import Data
+from mcjax.target.user_code import scalar_function
 
 # JAX refuses these in reverse mode or in both modes, at least for some of their arguments.
 _DOUBTFUL = {

@@ -8,15 +8,15 @@ import jax
 from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from mcjax.compiling.assembly import assembled
-from mcjax.compiling.deferral import deferring_value, may_defer
-from mcjax.compiling.equations import is_understood
-from mcjax.compiling.folding import folded
-from mcjax.compiling.joining import joined
-from mcjax.compiling.lanes import in_lanes_under_vmap
-from mcjax.compiling.long_arrays import streamlined
-from mcjax.compiling.tracing import trace
-from mcjax.compiling.transposing import with_transposes
+from mcjax.jaxpr.equations import is_understood
+from mcjax.jaxpr.rewrites.assembly import assembled
+from mcjax.jaxpr.rewrites.deferral import deferring_value, may_defer
+from mcjax.jaxpr.rewrites.folding import folded
+from mcjax.jaxpr.rewrites.joining import joined
+from mcjax.jaxpr.rewrites.lanes import in_lanes_under_vmap
+from mcjax.jaxpr.rewrites.long_arrays import summed_in_parts
+from mcjax.jaxpr.rewrites.transposing import with_transposes
+from mcjax.jaxpr.tracing import trace
 from mcjax.target.density import Replayed, hessian_product, value_and_grad
 from mcjax.target.model import Model
 
@@ -29,13 +29,13 @@ class Inputs(NamedTuple):
 
 
 class Rewrites(NamedTuple):
-    """Which of `assembled`, `streamlined`, `deferring_value` and `joined` a replay applies.
+    """Which of `assembled`, `summed_in_parts`, `deferring_value` and `joined` a replay applies.
 
-    A streamlined density also runs with the chains last, so that a lookup fetches them together.
+    Such a density also runs with the chains last, so that a lookup fetches them together.
     """
 
     assembles: bool = False
-    streamlines: bool = False
+    sums_in_parts: bool = False
     defers: bool = False
     joins: bool = False
 
@@ -55,11 +55,11 @@ def trace_gradient(model: Model, transposes: bool) -> tuple[Any, Inputs]:
 def replaying(jaxpr: Any, rewrites: Rewrites) -> Callable[[Inputs], Replayed]:
     """What stands in for `Model.density`, given the jaxpr of its value and gradient."""
     defers = rewrites.defers and may_defer(jaxpr)
-    steps = [assembled] * rewrites.assembles + [streamlined] * rewrites.streamlines
+    steps = [assembled] * rewrites.assembles + [summed_in_parts] * rewrites.sums_in_parts
 
     def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         # `vmap` goes over a loop's body twice, but only once over a `jit` within it.
-        if rewrites.streamlines and is_understood(jaxpr):
+        if rewrites.sums_in_parts and is_understood(jaxpr):
             function = in_lanes_under_vmap(jax.jit(function))
         return joined(jax.jit(function)) if rewrites.joins else jax.jit(function)
 

@@ -8,15 +8,15 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from mcjax.compiling.checks.doubts import stepping_aside
-from mcjax.compiling.cost import Cost, estimate_cost, unused_inputs
-from mcjax.compiling.data import Data
-from mcjax.compiling.equations import primitives
-from mcjax.compiling.user_code import as_scalar, explained, require_point_function
 from mcjax.errors import ArgumentError, DensityError
+from mcjax.jaxpr.cost import Cost, estimate_cost, unused_inputs
+from mcjax.jaxpr.equations import primitives
+from mcjax.target.data import Data
 from mcjax.target.density import Density
 from mcjax.target.forward import differentiated_forwards, may_lack_derivative
+from mcjax.target.inspection.doubts import stepping_aside
 from mcjax.target.layout import Layout
+from mcjax.target.user_code import as_scalar, explained, require_point_function
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.compiling.data import is_number_list
-from mcjax.compiling.tables import is_series
+from mcjax._util.memory import require_dimension
 from mcjax.errors import ArgumentError
-from mcjax.sizes import require_dimension
 from mcjax.target.constraint import Constraint
+from mcjax.target.data import is_number_list
 from mcjax.target.layout import Layout, leaf_name
+from mcjax.target.tables import is_series
 
 
 def read_init(

@@ -10,12 +10,12 @@ import numpy as np
 from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
-from mcjax.compiling.cost import estimate_cost
-from mcjax.compiling.data import Data
-from mcjax.compiling.program import Program
-from mcjax.compiling.user_code import explained
 from mcjax.errors import ArgumentError
+from mcjax.jaxpr.cost import estimate_cost
+from mcjax.jaxpr.program import Program
+from mcjax.target.data import Data
 from mcjax.target.layout import Layout
+from mcjax.target.user_code import explained
 
 # The function sees positions in batches of one shape, so that it compiles once. A batch holds
 # about this many values in its largest array.

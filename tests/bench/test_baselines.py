@@ -4,7 +4,7 @@ import pytest
 
 from bench import baselines
 from bench.targets.own import eight_schools
-from tests.checks import assert_chain_mean
+from tests.assertions import assert_chain_mean
 
 TARGET = eight_schools()
 NUM_DRAWS = {"random_walk": 1500, "gibbs": 120, "hmc": 120}

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from bench import logistic
-from tests.checks import assert_chain_mean
+from tests.assertions import assert_chain_mean
 
 
 @pytest.mark.parametrize("name", logistic.SAMPLERS)

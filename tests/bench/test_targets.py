@@ -12,7 +12,7 @@ from bench.jobs.ours import gibbs_call
 from bench.judge import judge
 from bench.targets.own import OWN, Target
 from bench.targets.reference import Plan, nested_importance
-from tests.checks import assert_chain_mean
+from tests.assertions import assert_chain_mean
 
 SLOWER = [
     pytest.param(name, marks=pytest.mark.slow)

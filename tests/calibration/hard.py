@@ -10,7 +10,7 @@ import scipy.stats
 from jax.scipy.stats import cauchy, norm
 
 import mcjax
-from tests.checks import FALSE_ALARM
+from tests.assertions import FALSE_ALARM
 
 EFFECT = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
 ERROR = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])

@@ -5,7 +5,7 @@ import scipy.stats
 
 import mcjax
 from mcjax import kernels
-from tests.structure.models import Groups, Walk
+from tests.geometry.structure.models import Groups, Walk
 
 NUM_RANKS = 20
 

@@ -5,9 +5,9 @@ import pytest
 
 import mcjax
 from mcjax import kernels
+from tests.assertions import FALSE_ALARM, assert_within_errors
 from tests.calibration import studies
 from tests.calibration.hard import TARGETS
-from tests.checks import FALSE_ALARM, assert_within_errors
 
 unjudged = pytest.mark.filterwarnings("ignore::mcjax.DiagnosisWarning")
 FUNNELS = ("centred funnel", "centred eight schools")

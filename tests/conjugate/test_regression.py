@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from mcjax import ArgumentError, conjugate
-from tests.checks import assert_mean
+from tests.assertions import assert_mean
 from tests.conjugate.test_scalar import REVENUES
 
 X = np.arange(51) / 10

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 from mcjax import ArgumentError, conjugate
-from tests.independent.checks import assert_law
+from tests.independent.assertions import assert_law
 
 REVENUES = np.array([1.82, 2.30, 1.64, 1.52, 1.72, 1.36, 1.74, 2.08, 1.97])
 

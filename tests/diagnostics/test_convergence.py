@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mcjax import diagnostics as d
-from mcjax.diagnostics import blocks
+from mcjax.diagnostics import quantities
 from mcjax.diagnostics.convergence import measure
 from tests.diagnostics.series import ar1
 
@@ -24,16 +24,16 @@ def test_measure_gives_what_the_public_functions_give(num_draws):
 def test_threads_change_nothing(monkeypatch):
     draws, results = ar1((8, 100, 700), 0.5), []
     for count in (1, 3):
-        monkeypatch.setattr(blocks, "usable_threads", lambda count=count: count)
+        monkeypatch.setattr(quantities, "usable_threads", lambda count=count: count)
         results.append(measure(draws, 2))
-    assert draws.size > blocks.THREADED_SIZE
+    assert draws.size > quantities.THREADED_SIZE
     assert_array_equal(*results)
     assert_allclose(results[0].ess_bulk[-1], d.ess_bulk(draws[..., -1]))
 
 
 def test_memory_does_not_grow_with_the_number_of_quantities(monkeypatch):
-    monkeypatch.setattr(blocks, "keep_freed_memory", lambda: None)
-    monkeypatch.setattr(blocks, "usable_threads", lambda: 1)
+    monkeypatch.setattr(quantities, "keep_freed_memory", lambda: None)
+    monkeypatch.setattr(quantities, "usable_threads", lambda: 1)
     draws, peaks = ar1((8, 100, 2000), 0), []
     for count in (200, 2000):
         tracemalloc.start()

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mcjax import diagnostics as d
-from tests.checks import assert_mean
+from tests.assertions import assert_mean
 from tests.diagnostics.series import ar1
 
 

@@ -3,7 +3,7 @@ import pytest
 
 from mcjax import ArgumentError
 from mcjax import diagnostics as d
-from tests.checks import assert_mean
+from tests.assertions import assert_mean
 from tests.diagnostics.series import ar1
 
 

@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 from mcjax import ArgumentError
 from mcjax import diagnostics as d
-from tests.checks import assert_mean
+from tests.assertions import assert_mean
 from tests.diagnostics.series import ar1
 
 pytestmark = pytest.mark.filterwarnings("error")

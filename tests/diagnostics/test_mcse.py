@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from mcjax import diagnostics as d
-from tests.checks import assert_mean
+from tests.assertions import assert_mean
 from tests.diagnostics.series import ar1
 
 DRAWS = ar1((4, 500, 400), 0.6)

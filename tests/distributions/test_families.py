@@ -6,11 +6,11 @@ from scipy import stats
 
 from mcjax import ArgumentError
 from mcjax import distributions as laws
-from mcjax.compiling.program import Program
 from mcjax.distributions.composite import as_distribution
 from mcjax.distributions.multivariate import Elliptical
-from tests.checks import assert_mean
-from tests.independent.checks import assert_law
+from mcjax.jaxpr.program import Program
+from tests.assertions import assert_mean
+from tests.independent.assertions import assert_law
 from tests.independent.examples import THREE_NORMALS
 
 N = 50_000

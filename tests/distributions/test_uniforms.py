@@ -5,7 +5,7 @@ from scipy import stats
 
 from mcjax.distributions.transforms import MIN_PAIRED, normal_draws, sin_pi, standard_normal
 from mcjax.distributions.uniforms import Uniforms, draw_uniforms, splitmix, threefry
-from tests.checks import FALSE_ALARM
+from tests.assertions import FALSE_ALARM
 
 
 def test_the_cipher_is_jaxs_own():

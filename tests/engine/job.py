@@ -20,9 +20,9 @@ import jax
 
 import mcjax
 from mcjax.engine import driver
+from mcjax.engine.execution import coordinator
+from mcjax.engine.execution.executor import Executor
 from mcjax.engine.run import Run
-from mcjax.execution import coordinator
-from mcjax.execution.executor import Executor
 from tests.engine import long_runs
 
 

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import mcjax
+from mcjax._util.progress import Progress
 from mcjax.engine import checkpoint
-from mcjax.execution.executor import Executor
-from mcjax.progress import Progress
+from mcjax.engine.execution.executor import Executor
 
 ROOT = Path(__file__).parents[2]
 DATA = {"mean": np.array([1.0, -2.0]), "sd": np.array([1.0, 3.0])}
@@ -41,7 +41,7 @@ def flat(draws):
 
 def assert_right(values):
     """`(chain, draw, 3)` values have the true means and variances."""
-    from tests.checks import assert_chain_mean  # SciPy is slow to import, and jobs need none
+    from tests.assertions import assert_chain_mean
 
     assert_chain_mean(values, MEAN)
     assert_chain_mean((values - MEAN) ** 2, SD**2)

@@ -11,7 +11,7 @@ import pytest
 
 import mcjax
 from mcjax import kernels
-from mcjax.execution.executor import Executor
+from mcjax.engine.execution.executor import Executor
 from mcjax.storage import archive
 from mcjax.storage.folder import HEAD
 from tests.engine.long_runs import (

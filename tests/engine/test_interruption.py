@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 import mcjax
-from mcjax.draws.kept import DrawStore
-from mcjax.draws.thinning import Thinner
 from mcjax.engine import driver
-from mcjax.execution import interruption
+from mcjax.engine.draws.kept import DrawStore
+from mcjax.engine.draws.thinning import Thinner
+from mcjax.engine.execution import interruption
 from mcjax.state import Transitions
 from tests.engine.long_runs import assert_same, at, kinds, press_ctrl_c, sample, small_steps
 

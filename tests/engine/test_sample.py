@@ -9,7 +9,7 @@ from jax.scipy import stats
 
 import mcjax
 from mcjax import constraints, kernels
-from tests.checks import assert_chain_mean, assert_within_errors
+from tests.assertions import assert_chain_mean, assert_within_errors
 
 unjudged = pytest.mark.filterwarnings("ignore::mcjax.DiagnosisWarning")
 

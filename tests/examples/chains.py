@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 from mcjax import DiagnosisWarning, sample
-from tests.checks import assert_chain_mean, assert_within_errors
+from tests.assertions import assert_chain_mean, assert_within_errors
 
 # The variance of a chain's mean falls short of its limit by about half the inverse of this.
 TIMES_PER_CHAIN = 40

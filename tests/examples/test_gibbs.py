@@ -8,7 +8,7 @@ from jax.scipy import stats
 
 from mcjax import kernels, sample
 from mcjax.constraints import positive, unit_interval
-from tests.checks import assert_chain_mean
+from tests.assertions import assert_chain_mean
 from tests.examples.chains import (
     assert_autocorrelation_time,
     assert_moments,

@@ -8,7 +8,7 @@ from jax.scipy.special import logsumexp
 from scipy import stats
 
 from mcjax import constraints, distributions, kernels, sample
-from tests.checks import assert_chain_mean, assert_mean
+from tests.assertions import assert_chain_mean, assert_mean
 from tests.examples.chains import (
     assert_autocorrelation_time,
     assert_moments,

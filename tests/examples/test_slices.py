@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from mcjax import DiagnosisWarning, constraints, kernels, sample
-from tests.checks import assert_chain_mean
+from tests.assertions import assert_chain_mean
 from tests.examples.chains import assert_moments
 
 SETTINGS = {"key": 0, "num_chains": 128, "num_draws": 1000}

@@ -14,7 +14,7 @@ from mcjax.geometry.transport import TransportMap
 from mcjax.kernels.leapfrog import state_at
 from mcjax.kernels.schedule import Schedule
 from mcjax.state import State
-from tests.checks import assert_mean
+from tests.assertions import assert_mean
 
 SIZE, CONDITIONERS = 4, np.array([2, 0], np.uint32)
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from mcjax import DensityError, adaptive_rejection_sample
-from tests.independent.checks import assert_estimates, assert_law
+from tests.independent.assertions import assert_estimates, assert_law
 from tests.independent.examples import THREE_NORMALS
 
 FAMILIES = {

@@ -11,8 +11,8 @@ from scipy import stats
 from mcjax import DiagnosisWarning, expectation, integrate
 from mcjax.distributions import normal
 from mcjax.independent.replicates import largest_jumps
-from tests.checks import FALSE_ALARM
-from tests.independent.checks import assert_estimates, assert_flagged
+from tests.assertions import FALSE_ALARM
+from tests.independent.assertions import assert_estimates, assert_flagged
 
 
 @pytest.mark.parametrize("centre", [60, pytest.param(800, marks=pytest.mark.slow)])

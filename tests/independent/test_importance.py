@@ -16,8 +16,8 @@ from mcjax import (
 from mcjax.distributions import beta, normal, uniform
 from mcjax.independent import replay
 from mcjax.independent.tails import Tail
-from tests.checks import assert_mean
-from tests.independent.checks import assert_estimates, assert_law, kinds, variance_per_sample
+from tests.assertions import assert_mean
+from tests.independent.assertions import assert_estimates, assert_law, kinds, variance_per_sample
 
 N = 600_000
 

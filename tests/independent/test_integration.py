@@ -12,8 +12,8 @@ import mcjax
 from mcjax import ArgumentError, DensityError, DiagnosisWarning, expectation, integrate
 from mcjax.distributions import beta, cauchy, normal, uniform
 from mcjax.independent import batches
-from tests.checks import assert_within_errors
-from tests.independent.checks import assert_estimates, kinds, variance_per_sample
+from tests.assertions import assert_within_errors
+from tests.independent.assertions import assert_estimates, kinds, variance_per_sample
 
 N = 2**18
 CUBIC_INTEGRAL = 0.8075111821396714

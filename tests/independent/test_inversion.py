@@ -7,8 +7,8 @@ from scipy import stats
 
 from mcjax import ArgumentError, DensityError, DiagnosisWarning, inverse_cdf_sample
 from mcjax.independent.quantile_table import tabulate
-from tests.checks import FALSE_ALARM, assert_mean
-from tests.independent.checks import assert_law
+from tests.assertions import FALSE_ALARM, assert_mean
+from tests.independent.assertions import assert_law
 from tests.independent.examples import THREE_NORMALS
 
 N = 2**17

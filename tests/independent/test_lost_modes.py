@@ -12,7 +12,7 @@ from mcjax.independent.islands import Islands
 from mcjax.independent.peaks import check_peaks
 from mcjax.target.layout import Layout
 from tests.calibration.independent import normal_modes
-from tests.independent.checks import assert_estimates, assert_flagged, kinds
+from tests.independent.assertions import assert_estimates, assert_flagged, kinds
 
 
 def test_a_peak_is_weighed_against_the_particles_around_it():

@@ -6,8 +6,8 @@ import pytest
 
 from mcjax import DiagnosisWarning, expectation, importance_sample
 from mcjax.distributions import normal
-from tests.checks import assert_within_errors
-from tests.independent.checks import assert_estimates, variance_per_sample
+from tests.assertions import assert_within_errors
+from tests.independent.assertions import assert_estimates, variance_per_sample
 from tests.independent.examples import oscillate
 
 

@@ -10,9 +10,9 @@ from scipy import stats
 
 from mcjax import DiagnosisWarning, constraints, fit_proposal, importance_sample, rejection_sample
 from mcjax.distributions import custom, gamma, mixture, normal, student_t, uniform
-from mcjax.independent.inspection import Inspector
+from mcjax.independent.probes import Inspector
 from mcjax.independent.ratio import Ratio
-from tests.independent.checks import assert_estimates, assert_flagged, kinds
+from tests.independent.assertions import assert_estimates, assert_flagged, kinds
 
 SIZE = {"key": 0, "num_samples": 10**4}
 slow = pytest.mark.slow

@@ -9,8 +9,8 @@ from scipy import special, stats
 from mcjax import ArgumentError, DensityError, DiagnosisWarning, rejection_sample
 from mcjax.distributions import beta, cauchy, custom, gamma, laplace, normal, student_t, uniform
 from mcjax.independent import rejection
-from tests.checks import assert_mean, assert_within_errors
-from tests.independent.checks import assert_estimates, assert_law
+from tests.assertions import assert_mean, assert_within_errors
+from tests.independent.assertions import assert_estimates, assert_law
 
 N = 10**5
 

@@ -12,8 +12,8 @@ from scipy import special, stats
 import mcjax
 from mcjax import ArgumentError, DensityError, DiagnosisWarning
 from mcjax.distributions import beta, cauchy, gamma, normal, student_t
-from tests.checks import assert_mean
-from tests.independent.checks import assert_estimates, assert_flagged, assert_law
+from tests.assertions import assert_mean
+from tests.independent.assertions import assert_estimates, assert_flagged, assert_law
 
 pytestmark = pytest.mark.usefixtures("float32")
 slow = pytest.mark.slow

@@ -15,8 +15,8 @@ from mcjax import (
     smc,
 )
 from mcjax.distributions import custom, gamma, normal, uniform
-from tests.checks import assert_within_errors
-from tests.independent.checks import assert_estimates
+from tests.assertions import assert_within_errors
+from tests.independent.assertions import assert_estimates
 
 # Particles share ancestors. Their means are judged as if this share of them were independent.
 WORTH = 0.2

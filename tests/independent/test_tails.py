@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from mcjax.independent.tails import Tail, largest, tail_size
-from tests.checks import assert_within_errors
+from tests.assertions import assert_within_errors
 
 
 @pytest.mark.parametrize("length", [5, 100, 100_003])

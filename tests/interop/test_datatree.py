@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 from mcjax import ArgumentError
-from mcjax.datatree import build_datatree
-from tests.checks import assert_within_errors
+from mcjax.storage.datatree import build_datatree
+from tests.assertions import assert_within_errors
 from tests.regression import X, Y, exact, fit, log_likelihood
 
 arviz = pytest.importorskip("arviz")

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import mcjax
-from tests.checks import assert_chain_mean, assert_within_errors
+from tests.assertions import assert_chain_mean, assert_within_errors
 
 numpyro = pytest.importorskip("numpyro")
 scan = pytest.importorskip("numpyro.contrib.control_flow").scan

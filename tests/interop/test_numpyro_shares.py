@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 
 from mcjax import from_numpyro
-from tests.checks import assert_chain_mean
+from tests.assertions import assert_chain_mean
 
 numpyro = pytest.importorskip("numpyro")
 scan = pytest.importorskip("numpyro.contrib.control_flow").scan

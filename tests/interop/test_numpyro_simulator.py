@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mcjax import ArgumentError, DiagnosisWarning, from_numpyro
-from tests.checks import assert_chain_mean, assert_mean
+from tests.assertions import assert_chain_mean, assert_mean
 
 numpyro = pytest.importorskip("numpyro")
 scan = pytest.importorskip("numpyro.contrib.control_flow").scan

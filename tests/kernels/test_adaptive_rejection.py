@@ -6,10 +6,10 @@ from scipy import stats
 
 import mcjax
 from mcjax import kernels
-from mcjax.compiling.program import Program
 from mcjax.distributions import gamma, normal, student_t
-from tests.checks import assert_chain_mean
-from tests.independent.checks import assert_law
+from mcjax.jaxpr.program import Program
+from tests.assertions import assert_chain_mean
+from tests.independent.assertions import assert_law
 from tests.independent.examples import THREE_NORMALS
 
 NUM_CHAINS = 10_000

@@ -11,14 +11,14 @@ import pytest
 from jax import lax
 
 from mcjax import kernels
-from mcjax.compiling.program import Program
 from mcjax.distributions import normal
 from mcjax.geometry.sparse import SparseFactor
+from mcjax.jaxpr.program import Program
 from mcjax.kernels.fitted import FittedMetropolis
 from mcjax.kernels.t_mixture import TMixture
 from mcjax.kernels.tempered import Tempered
 from mcjax.kernels.tuners.fitted import Moves
-from tests.checks import assert_mean
+from tests.assertions import assert_mean
 from tests.kernels.targets import CONTINUOUS, TABLE, Table
 
 NUM_CHAINS, NUM_STEPS = 6000, 3

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from mcjax import kernels
-from mcjax.execution import chunk
+from mcjax.engine.execution import chunk
 from mcjax.geometry.metric import Diagonal
 from mcjax.kernels.delayed_rejection import Attempts
 from mcjax.kernels.noise import Noise
 from mcjax.kernels.schedule import Schedule
-from tests.checks import assert_mean
+from tests.assertions import assert_mean
 
 KERNEL = kernels.hmc()
 TUNING = kernels.Tuning(

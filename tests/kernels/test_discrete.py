@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import mcjax
 from mcjax.kernels.discrete import with_discrete
-from tests.checks import FALSE_ALARM, assert_chain_mean, assert_mean
+from tests.assertions import FALSE_ALARM, assert_chain_mean, assert_mean
 
 COUPLING = np.random.default_rng(0).normal(size=(3, 3))
 

@@ -12,7 +12,7 @@ from mcjax import ArgumentError, DensityError, DiagnosisWarning, constraints, ke
 from mcjax.kernels.block import Block
 from mcjax.kernels.user_functions import call
 from mcjax.target.layout import Layout
-from tests.checks import assert_chain_mean
+from tests.assertions import assert_chain_mean
 from tests.examples.chains import assert_moments
 
 WALK = kernels.random_walk()

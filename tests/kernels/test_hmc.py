@@ -11,7 +11,7 @@ from mcjax.geometry.metric import Dense
 from mcjax.kernels.leapfrog import Phase, state_at, trajectory
 from mcjax.target.density import Density
 from mcjax.target.layout import Layout
-from tests.checks import assert_chain_mean, assert_mean
+from tests.assertions import assert_chain_mean, assert_mean
 from tests.examples.chains import run_as_given
 from tests.kernels.targets import Pairs
 

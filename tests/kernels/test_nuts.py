@@ -8,13 +8,12 @@ import numpy as np
 import pytest
 
 from mcjax import kernels, sample
-from mcjax.compiling.program import Program
-from mcjax.kernels.noise import Noise
-from mcjax.kernels.stream import uniform_at
+from mcjax.jaxpr.program import Program
+from mcjax.kernels.noise import Noise, uniform_at
 from mcjax.target.density import Density
 from mcjax.target.layout import Layout
 from tests import references
-from tests.checks import assert_mean
+from tests.assertions import assert_mean
 from tests.examples.chains import run_as_given
 
 SCALES = np.array([0.3, 0.5, 1.0, 1.0, 3.0])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mcjax
-from tests.checks import assert_chain_mean
+from tests.assertions import assert_chain_mean
 from tests.engine.long_runs import assert_same
 from tests.examples.chains import assert_moments
 from tests.kernels import own_tuner

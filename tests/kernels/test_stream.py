@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mcjax.kernels.stream import uniform_at
-from tests.checks import FALSE_ALARM, assert_mean
+from mcjax.kernels.noise import uniform_at
+from tests.assertions import FALSE_ALARM, assert_mean
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

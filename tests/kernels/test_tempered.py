@@ -4,7 +4,7 @@ import pytest
 
 from mcjax import DiagnosisWarning, kernels, sample
 from mcjax.kernels.tuners.tempering import respaced
-from tests.checks import assert_chain_mean
+from tests.assertions import assert_chain_mean
 
 LEFT = np.full(5, -10.0)
 

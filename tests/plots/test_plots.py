@@ -9,7 +9,7 @@ from scipy import stats
 
 import mcjax
 from mcjax import ArgumentError, plots
-from tests.checks import assert_within_errors
+from tests.assertions import assert_within_errors
 from tests.regression import fit
 
 pyplot = pytest.importorskip("matplotlib.pyplot")

@@ -36,7 +36,7 @@ RELEASED = {
     "Goal": "num_draws target_ess max_seconds",
     "Settings": "num_chains num_warmup thin keep_draws",
     "Sketch": "ruler batches totals counts batch_size num_draws",
-    "Ruler": "anchor unit low median high spread",
+    "Scorer": "anchor unit low median high spread",
     "Totals": "num_draws sums squares lowest highest",
 }
 

@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 
 import mcjax
-from tests.checks import assert_chain_mean
+from tests.assertions import assert_chain_mean
 from tests.storage.kinds import CALLS, MEAN, SIZES
 
 pytestmark = pytest.mark.filterwarnings("ignore::mcjax.DiagnosisWarning")

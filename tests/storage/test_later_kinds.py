@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import mcjax
-from tests.checks import assert_chain_mean
+from tests.assertions import assert_chain_mean
 
 pytestmark = pytest.mark.filterwarnings("ignore::mcjax.DiagnosisWarning")
 FILES = Path(__file__).parent / "version_1" / "later_kinds"

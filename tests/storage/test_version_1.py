@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 
 import mcjax
-from tests.checks import assert_chain_mean, assert_within_errors
+from tests.assertions import assert_chain_mean, assert_within_errors
 from tests.engine.long_runs import assert_same, kinds
 
 pytestmark = pytest.mark.filterwarnings("ignore::mcjax.DiagnosisWarning")

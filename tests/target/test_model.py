@@ -7,7 +7,7 @@ from scipy import integrate, stats
 
 import mcjax
 from mcjax import DensityError, distributions, kernels
-from tests.checks import assert_chain_mean
+from tests.assertions import assert_chain_mean
 
 
 def cubic_root(p):

@@ -1,1 +1,1 @@
-"""The tuners of the kernels that have more to tune than a step size and a metric."""
+"""The tuners, which adapt a kernel's settings during warm-up. All of it is NumPy, on the host."""

@@ -1,4 +1,4 @@
-"""The evidence on whether HMC should retry failed trajectories, by delayed rejection.
+"""Decide whether HMC should retry failed trajectories, by delayed rejection.
 
 Retries replace the mixture of step sizes. They need a second program, and chains can no longer run
 in lockstep, so they begin only in a funnel.
@@ -39,7 +39,7 @@ class RetryPolicy:
         self.futile += int((level >= min(max_halvings, NUM_LEVELS - 1)).sum())
 
     def review(self, mixture: StepMixture, is_beside_wall: bool) -> bool:
-        """Begin or end retries if the evidence calls for it, and say whether it did."""
+        """Begin or end retries if the counts call for it, and say whether it did."""
         was_active = self.active
         # Beside a wall, retries would hide the divergences that reveal a spike of the density.
         if is_beside_wall or self.futile > MAX_FUTILE * self.made + 10:
@@ -48,7 +48,7 @@ class RetryPolicy:
         return self.active != was_active
 
     def is_decided(self, mixture: StepMixture) -> bool:
-        """Whether there is evidence enough to go on as at present."""
+        """Whether enough has been seen to go on as at present."""
         if self.active:
             return self.made >= TELLING_RETRIES or self.trajectories >= TELLING_TRAJECTORIES
         share = mixture.diverged[0] / TELLING_DIVERGENCES

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcjax.adaptation.tuner import Forecast, Tuner
 from mcjax.diagnostics import ess_bulk
 from mcjax.geometry.lanczos import Evaluate
 from mcjax.geometry.regression import regressed_curvature
 from mcjax.kernels.t_mixture import DEGREES, TMixture, fit_mixture
+from mcjax.kernels.tuners.base import Forecast, Tuner
 from mcjax.state import Transitions
 from mcjax.storage.codec import stored
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcjax.adaptation.tuner import Forecast
+from mcjax._util.messages import listed
 from mcjax.geometry.jumps import find_jumps
 from mcjax.geometry.lanczos import Evaluate
 from mcjax.kernels.jump_moves import Jumps
+from mcjax.kernels.tuners.base import Forecast
 from mcjax.kernels.tuners.structure import StructureTuner
-from mcjax.naming import listed
 from mcjax.state import Transitions
 
 # The step size may have collapsed if a trajectory needs this many steps.

@@ -8,16 +8,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mcjax.adaptation.tuner import Forecast
+from mcjax._util.messages import listed
 from mcjax.geometry.conditional import ConditionalMap
 from mcjax.geometry.lanczos import Evaluate
 from mcjax.geometry.metric import Diagonal
+from mcjax.geometry.structure.screening import is_plainly_dense
 from mcjax.kernels.scale_moves import NUM_PROPOSALS, Structure
+from mcjax.kernels.tuners.base import Forecast
 from mcjax.kernels.tuners.step_mixture import StepMixture
 from mcjax.kernels.tuners.transport import TransportTuner
-from mcjax.naming import listed
 from mcjax.state import Transitions, Tuning
-from mcjax.structure.screening import is_plainly_dense
 
 # A smaller target is cheap enough with a dense metric and a transport map.
 MIN_SIZE = 32
@@ -144,8 +144,8 @@ class StructureTuner(TransportTuner):
     def _look(self, window: Transitions, forecast: Forecast, steps: float) -> bool:
         """Take the structured kernel if there is structure and it should pay."""
         # These import SciPy's sparse matrices, which most runs do without.
-        from mcjax.structure.analysis import analyse
-        from mcjax.structure.derivatives import NoStructureError
+        from mcjax.geometry.structure.analysis import analyse
+        from mcjax.geometry.structure.derivatives import NoStructureError
 
         work = np.inf if self.is_asked_for else forecast.work(steps)
         typical = forecast._replace(autocorrelation_time=TYPICAL_TIME)

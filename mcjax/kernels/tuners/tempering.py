@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax.adaptation.composite import CompositeTuner
-from mcjax.adaptation.tuner import Tuner
 from mcjax.geometry.lanczos import Evaluate
+from mcjax.kernels.tuners.base import Tuner
+from mcjax.kernels.tuners.composite import CompositeTuner
 from mcjax.state import Transitions, Tuning
 
 # Marks the statistics of all the rungs, which only this tuner reads.

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from mcjax.adaptation.tuner import Forecast, Tuner
-from mcjax.diagnostics.divergences import missing_evidence
+from mcjax.diagnostics.divergences import missing_trials
 from mcjax.geometry.lanczos import Evaluate
 from mcjax.geometry.metric_fit import widest_spread
 from mcjax.kernels.schedule import SCHEDULE_SIZE, step_level
+from mcjax.kernels.tuners.base import Forecast, Tuner
 from mcjax.kernels.tuners.delayed_rejection import RetryPolicy
 from mcjax.kernels.tuners.step_mixture import StepMixture
 from mcjax.state import Transitions, Tuning
@@ -103,7 +103,7 @@ class TrajectoryTuner(Tuner):
 
     @property
     def handles_failures(self) -> bool:
-        unproven = missing_evidence(self.mixture.tried, self.mixture.diverged, TOLERATED_RATE)
+        unproven = missing_trials(self.mixture.tried, self.mixture.diverged, TOLERATED_RATE)
         return self.retries.is_decided(self.mixture) and (self.retries.active or not unproven)
 
     @property

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcjax.adaptation.tuner import Forecast
 from mcjax.geometry.lanczos import Evaluate
 from mcjax.geometry.transport import TransportMap
 from mcjax.geometry.transport_search import find_map, in_reference, refit_map
+from mcjax.kernels.tuners.base import Forecast
 from mcjax.kernels.tuners.step_mixture import StepMixture
 from mcjax.kernels.tuners.trajectory import TrajectoryTuner
 from mcjax.state import Transitions

@@ -1,0 +1,215 @@
+"""The stages of warm-up, and when each of them ends.
+
+search   Each chain finds the bulk of the mass with its own step size. Chains that are left in a
+         region of negligible mass restart.
+refine   All chains share one step size. Windows double until the chains mix and the metric holds.
+polish   The metric is frozen, and the rest of the tuning settles under it.
+fan out  If only pilot chains have warmed up, each is copied into a superchain (Margossian et al.
+         2021), which runs until it has forgotten where it began.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from mcjax._util.threads import limited_blas
+from mcjax.engine.execution.executor import Executor
+from mcjax.engine.settings import Goal, Settings
+from mcjax.engine.warmup import convergence
+from mcjax.engine.warmup.restarts import Restarts
+from mcjax.engine.warmup.starts import dispersed_starts, given_starts
+from mcjax.engine.warmup.warming import FAN_OUT, POLISH, REFINE, SEARCH, STAGES, Budget, Warming
+from mcjax.engine.warmup.window import first_length, run_window
+from mcjax.geometry.lanczos import Evaluate
+from mcjax.kernels.tuners.base import Forecast
+from mcjax.state import Chains, State, Transitions
+
+# Typical draws for each effective draw, to size warm-up against sampling.
+DRAWS_PER_ESS = 2
+# If some transitions fail, refining sees this share of the draws expected in sampling, within these
+# bounds, to measure how often. Without that, `banana` takes a fifth more gradients.
+SHARE_SEEN, MIN_SEEN, MAX_SEEN = 0.1, 1500, 50_000
+# A metric holds when a refit changes no scale by more than this factor.
+METRIC_HOLDS = 1.6
+# Warm-up is costly once it has taken this work for each draw expected, within bounds of about one
+# second and four. Chains that mix are then good enough. Waiting for a steadier fit and for more
+# trials would add half to the gradients that `horseshoe` takes.
+COSTLY_WORK_PER_DRAW, COSTLY_WORK_BOUNDS = 2e6, (5e9, 2e10)
+# After this much, refining ends as soon as a window fails to cut the cost of an effective draw to
+# the second share.
+HOPELESS_WORK, IMPROVED = 1e11, 0.7
+# A lagging chain is lost if it would need this many more windows to catch up. With no such
+# patience, a likelihood of many local modes takes a third more gradients.
+PATIENCE = 20
+# While the chains climb, this share of them shapes the metric. With only those that keep up with
+# the best, `diamonds` takes 70% more gradients.
+LEADING = 0.8
+
+
+def begin(
+    executor: Executor, init: np.ndarray, starts: np.ndarray | None, settings: Settings, goal: Goal
+) -> Warming:
+    """A warm-up whose chains are at the user's `starts`, or else dispersed around `init`."""
+    state = dispersed_starts(executor, init) if starts is None else given_starts(executor, starts)
+    state = executor.coordinator.agree(state)
+    expected = DRAWS_PER_ESS * (goal.target_ess or 0)
+    expected += (goal.num_draws or 0) * settings.thin * executor.plan.num_chains
+    return Warming(
+        Chains(state, 0),
+        executor.kernel.make_tuner(executor.model.layout, state),
+        Restarts.of(state.position, init if starts is None else None),
+        settings.num_warmup,
+        expected,
+        healthy=np.ones(len(state.logdensity), bool),
+    )
+
+
+def advance(
+    warming: Warming, executor: Executor, is_short_of_time: bool, report: Callable[[], None]
+) -> bool:
+    """Run one adaptation window, and say whether warm-up is over.
+
+    `report` is called after every few transitions.
+    """
+    budget = Budget(warming, executor.kernel.uses_gradient, is_short_of_time)
+    if warming.stage == FAN_OUT:
+        return _fan_out(warming, executor, budget.left_in_stage(), report)
+    if budget.left_in_stage() < 2 or _adapt(warming, executor, budget, report):
+        if warming.stage == SEARCH:
+            warming.tuner.end_search(warming.healthy)
+        warming.enter(STAGES[STAGES.index(warming.stage) + 1])
+    elif warming.stage == POLISH and warming.tuner.needs_refit and budget.allows_refit():
+        warming.enter(REFINE)
+    return False
+
+
+def _adapt(
+    warming: Warming, executor: Executor, budget: Budget, report: Callable[[], None]
+) -> bool:
+    """Run a window, let the tuner learn from it, and say whether the stage is over."""
+    left = budget.left_in_stage()
+    warming.window_length = warming.window_length or first_length(warming, executor)
+    # A last window that would be short is joined to the one before it.
+    is_last = left < 2 * warming.window_length
+    window = run_window(warming, executor, left if is_last else warming.window_length, report)
+    warming.autocorrelation_time = convergence.autocorrelation_time(window)
+
+    def evaluate(positions: np.ndarray) -> State:
+        warming.count(len(positions), executor.evaluation_work)
+        return executor.evaluate(positions)
+
+    with limited_blas(1):  # or the rounding of the fits would depend on the number of cores
+        is_over = RULES[warming.stage](warming, window, evaluate) or (
+            is_last and warming.stage == REFINE
+        )
+        forecast = _forecast(warming, executor, window, budget)
+        if warming.tuner.choose_moves(window, warming.healthy, forecast):
+            is_over = False
+            if warming.tuner.is_searching:  # the new moves start afresh
+                warming.enter(SEARCH)
+            if (positions := warming.tuner._take_positions()) is not None:
+                is_new = (positions != window.position[-1]).any(1)
+                warming.chains = warming.restarts.move(warming.chains, executor, positions, is_new)
+        is_over &= warming.stage == SEARCH or warming.num_warmup is None
+    _restart_lost_chains(warming, executor)
+    return is_over
+
+
+def _search(warming: Warming, window: Transitions, evaluate: Evaluate) -> bool:
+    shortfall = convergence.mass_shortfall(window)
+    healthy = warming.healthy = shortfall == 0
+    arrived = convergence.has_arrived(window.chains(healthy))
+    is_hopeless = PATIENCE * convergence.climb(window) < shortfall
+    warming.restarts.observe(healthy, is_hopeless & arrived)
+    # While all chains climb, one leads by far, and its few points would make a poor metric.
+    leading = shortfall <= np.quantile(shortfall, LEADING)
+    warming.tuner.refit(
+        window, healthy if arrived else leading, evaluate if healthy.all() else None
+    )
+    return arrived and bool(healthy.all())
+
+
+def _refine(warming: Warming, window: Transitions, evaluate: Evaluate) -> bool:
+    tuner, num_chains, length = warming.tuner, warming.chains.size, warming.window_length
+    healthy = warming.healthy = convergence.mass_shortfall(window) == 0
+    warming.restarts.observe(healthy, ~healthy)
+    wanted = (
+        np.clip(SHARE_SEEN * warming.expected_draws, MIN_SEEN, MAX_SEEN) * tuner.has_seen_failures
+    )
+    change = tuner.refit(window, healthy, evaluate if healthy.all() else None)
+    is_mixing = convergence.is_mixing(window)
+    cost = warming.autocorrelation_time * window.evaluations / window.logdensity.size
+    has_improved, warming.cost_per_ess = cost < IMPROVED * warming.cost_per_ess, cost
+    limit = _costly_work(warming) if is_mixing else math.inf if has_improved else HOPELESS_WORK
+    if warming.work > limit and not tuner.needs_refit:
+        return True
+    if not is_mixing or change > METRIC_HOLDS or tuner.needs_refit:
+        warming.window_length *= 2
+        return False
+    missing = math.ceil(wanted / num_chains - warming.stage_length)
+    warming.window_length = max(min(2 * length, missing), length)
+    return missing < warming.window_length / 2
+
+
+def _polish(warming: Warming, window: Transitions, evaluate: Evaluate) -> bool:
+    warming.window_length += warming.window_length // 2
+    tuner = warming.tuner
+    is_costly = warming.work > _costly_work(warming)
+    return tuner.handles_failures or not tuner.has_seen_failures or is_costly
+
+
+def _costly_work(warming: Warming) -> float:
+    return float(np.clip(COSTLY_WORK_PER_DRAW * warming.expected_draws, *COSTLY_WORK_BOUNDS))
+
+
+RULES = {SEARCH: _search, REFINE: _refine, POLISH: _polish}
+
+
+def _fan_out(warming: Warming, executor: Executor, left: int, report: Callable[[], None]) -> bool:
+    plan, has_fixed_length = executor.plan, warming.num_warmup is not None
+    if warming.chains.size < plan.num_chains:
+        warming.chains = warming.chains.take(plan.ancestors())
+    if left <= 0 or not (has_fixed_length or plan.num_superchains):
+        return True
+    tuning, segment = warming.tuning_of_all(plan), executor.segment_length(warming.steps)
+    # In less time than this, the mean of a superchain would still show where it began.
+    needed = warming.autocorrelation_time * math.log(plan.num_chains / plan.num_pilots) / 4
+    length = math.ceil(min(left, max(2, warming.stage_length // 2 or needed)))
+    for done in range(0, length, segment):
+        warming.chains, spent = executor.skip(warming.chains, tuning, min(segment, length - done))
+        warming.count(spent, executor.evaluation_work)
+        report()
+    if has_fixed_length or warming.has_forgotten_pilots:
+        return not has_fixed_length
+    # One more window follows the first that shows no memory, to clear what that could not detect.
+    warming.has_forgotten_pilots = convergence.has_forgotten(warming.chains.state, plan.num_pilots)
+    return False
+
+
+def _forecast(
+    warming: Warming, executor: Executor, window: Transitions, budget: Budget
+) -> Forecast:
+    return Forecast(
+        model=executor.model,
+        draws=warming.expected_draws,
+        autocorrelation_time=warming.autocorrelation_time,
+        evaluation_work=executor.evaluation_work,
+        error=max(min(warming.expected_draws, MAX_SEEN / SHARE_SEEN), 1) ** -0.5,
+        is_mixing=convergence.is_mixing(window),
+        in_lockstep=executor.plan.for_accelerator,
+        can_refit=budget.allows_refit(),
+    )
+
+
+def _restart_lost_chains(warming: Warming, executor: Executor) -> None:
+    restarts = warming.restarts
+    if not restarts.lost.any():
+        return
+    has_time = warming.stage == SEARCH and warming.num_warmup is None
+    if has_time and restarts.wants_new_starts(warming.healthy):
+        warming.chains, warming.window_length = restarts.start_anew(warming.chains, executor), 0
+    else:
+        source = restarts.copy_from(warming.healthy)
+        warming.chains = warming.chains.take(source)
+        warming.tuner.copy_chains(source)

@@ -1,0 +1,61 @@
+"""Tell which coordinates are scales: those on which the curvature of the others depends.
+
+The entry that links a scale to one of the variables which it governs is proportional to that
+variable's offset from its mean, so it changes sign as the variable moves. The entries of a mean or
+of a regression coefficient may grow and shrink, but a log-concave likelihood keeps their sign.
+"""
+
+import numpy as np
+
+from mcjax.geometry.structure.hessian import SparseCurvature
+
+# An independence proposal for more scales than this is seldom accepted.
+MAX_SCALES = 12
+# The entries are compared so many standard deviations either side of a point.
+REACH = 8
+# A scale has at least so many entries that change sign. If more coordinates do than can be scales,
+# it has the second factor more than those that are left over.
+MIN_ENTRIES, CONTRAST = 2, 3
+
+
+def find_scales(
+    curvature: SparseCurvature, points: np.ndarray, steps: np.ndarray | None = None
+) -> np.ndarray:
+    """The indices of the scales among the free coordinates.
+
+    `points` are in rows, and so are `steps` from them that are typical of the posterior. Without
+    those, each coordinate steps by its standard deviation given all the others.
+    """
+    size, rng = points.shape[1], np.random.default_rng(0)
+    rows, columns = curvature.rows[size:], curvature.columns[size:]
+    diagonals = abs(np.array([curvature.entries(x)[:size] for x in points]))
+    units = np.nan_to_num(np.maximum(diagonals, np.median(diagonals, axis=0)) ** -0.5, posinf=0)
+    if steps is None:
+        steps = units * rng.choice([-1, 1], points.shape)
+    smallest = np.finfo(curvature.derivatives.dtype).eps  # a product below this is only rounding
+
+    def changes_sign(steps: np.ndarray) -> np.ndarray:
+        flips = np.zeros(len(rows), bool)
+        for point, step, unit in zip(points, REACH * steps, units, strict=True):
+            ahead, behind = (curvature.entries(point + x)[size:] for x in (step, -step))
+            flips |= ahead * behind * (unit[rows] * unit[columns]) ** 2 < -smallest
+        return flips
+
+    candidates = _cover(rows, columns, changes_sign(steps))
+    if not len(candidates):
+        return candidates
+    # A mean's entries change sign with a correlation, so test again with the candidates held.
+    is_candidate = np.isin(np.arange(size), candidates)
+    flips = changes_sign(steps * ~is_candidate) & (is_candidate[rows] != is_candidate[columns])
+    return np.intersect1d(candidates, _cover(rows, columns, flips))
+
+
+def _cover(rows: np.ndarray, columns: np.ndarray, is_marked: np.ndarray) -> np.ndarray:
+    """The few coordinates in whose rows most of the marked entries lie, picked greedily."""
+    ends, picked, counts = np.stack([rows, columns])[:, is_marked], [], []
+    for _ in range(MAX_SCALES + 1):
+        count = np.bincount(ends.ravel(), minlength=1)
+        picked.append(best := count.argmax())
+        counts.append(count[best] * (count[best] >= MIN_ENTRIES))
+        ends = ends[:, (ends != best).all(0)]
+    return np.array(picked)[np.array(counts) > CONTRAST * counts[-1]]

@@ -1,0 +1,1 @@
+"""Read, run and compile the traces of JAX functions."""

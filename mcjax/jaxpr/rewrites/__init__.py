@@ -1,0 +1,1 @@
+"""Rewrites of a trace that change only its speed and its rounding."""

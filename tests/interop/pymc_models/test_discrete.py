@@ -1,0 +1,87 @@
+"""Discrete variables, against exact sums."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import special, stats
+
+import mcjax
+from tests.assertions import assert_chain_mean
+
+
+def test_a_mixture_with_500_labels():
+    rng = np.random.default_rng(0)
+    y = rng.normal(np.where(rng.random(500) < 0.3, 2.5, 0))
+    with pm.Model() as model:
+        share, shift = pm.Beta("share", 2, 2), pm.Normal("shift", 2, 1)
+        label = pm.Categorical("label", [1 - share, share], shape=500)
+        pm.Normal("y", pt.stack([0, shift])[label], observed=y)
+    draws = mcjax.from_pymc(model).sample(key=0).draws
+
+    shares, shifts = np.meshgrid(np.linspace(0.1, 0.6, 60), np.linspace(1.5, 3.5, 60))
+    second = shares[..., None] * stats.norm.pdf(y, shifts[..., None])
+    either = second + (1 - shares[..., None]) * stats.norm.pdf(y)
+    prior = stats.beta.logpdf(shares, 2, 2) + stats.norm.logpdf(shifts, 2)
+    weights = special.softmax(prior + np.log(either).sum(-1))
+    assert_chain_mean(draws["share"], (weights * shares).sum())
+    assert_chain_mean(draws["shift"], (weights * shifts).sum())
+    chances = np.tensordot(weights, second / either)
+    is_doubtful = abs(chances - 0.5) < 0.45
+    assert_chain_mean(draws["label"][..., is_doubtful], chances[is_doubtful])
+
+
+def test_a_hidden_markov_model():
+    rng, length = np.random.default_rng(1), 50
+    transition = np.array([[0.85, 0.15], [0.25, 0.75]])
+    y = rng.normal(1.5 * ((rng.random(length) < 0.2).cumsum() % 2))
+    with pm.Model() as model:
+        shift, state = pm.Normal("shift", 1.5, 0.3), pm.Bernoulli("state", 0.5, shape=length)
+        pm.Potential("moves", pt.log(transition)[state[:-1], state[1:]])
+        pm.Normal("y", shift * state, observed=y)
+    draws = mcjax.from_pymc(model).sample(key=0).draws
+
+    shifts = np.linspace(0, 3, 100)
+    emitted = stats.norm.pdf(y[:, None, None], shifts[:, None] * [0, 1])
+    forward, backward = emitted.copy(), np.ones_like(emitted)
+    for t in range(1, length):
+        forward[t] *= forward[t - 1] @ transition
+        backward[-t - 1] = (backward[-t] * emitted[-t]) @ transition.T
+    joint = forward * backward * stats.norm.pdf(shifts, 1.5, 0.3)[:, None]
+    joint /= joint[0].sum()
+    assert_chain_mean(draws["shift"], joint[0].sum(1) @ shifts)
+    assert_chain_mean(draws["state"], joint[..., 1].sum(1))
+
+
+def test_a_capture_recapture_count():
+    """Four visits caught 60 different animals, 95 times in all."""
+    seen, captures, visits = 60, 95, 4
+    with pm.Model() as model:
+        size, chance = pm.Poisson("size", 90), pm.Beta("chance", 1, 1)
+        orders = pt.gammaln(size + 1) - pt.gammaln(size - seen + 1)
+        histories = captures * pt.log(chance) + (visits * size - captures) * pt.log1p(-chance)
+        pm.Potential("likelihood", pt.switch(size >= seen, orders + histories, -np.inf))
+    draws = mcjax.from_pymc(model).sample(key=0).draws
+
+    sizes = np.arange(seen, 300)
+    logs = stats.poisson.logpmf(sizes, 90) + np.log(special.poch(sizes - seen + 1, seen))
+    weights = special.softmax(logs + special.betaln(captures + 1, visits * sizes - captures + 1))
+    assert_chain_mean(draws["size"], weights @ sizes)
+    assert_chain_mean(draws["chance"], weights @ ((captures + 1) / (visits * sizes + 2)))
+
+
+def test_a_bound_may_be_another_variable():
+    with pm.Model() as model:
+        pm.Binomial("kept", pm.Poisson("laid", 6), 0.5)
+    draws = mcjax.from_pymc(model).sample(key=0).draws
+    assert_chain_mean(draws["kept"], 3)
+    assert_chain_mean(draws["kept"] > 5, stats.poisson.sf(5, 3))
+
+
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+def test_a_missing_count_is_imputed():
+    with pm.Model() as model:
+        pm.Poisson("y", pm.Gamma("rate", 2, 1), observed=np.ma.masked_less([3, 5, -1, 4], 0))
+    draws = mcjax.from_pymc(model).sample(key=0).draws
+    assert_chain_mean(draws["y"][..., 2], 14 / 4)
+    assert (draws["y"][..., 1] == 5).all()
