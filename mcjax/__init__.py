@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from mcjax import constraints, diagnostics, distributions, kernels
 from mcjax._util.moved import provide_moved_modules
-from mcjax.api import sample
+from mcjax.api import sample, sample_many
 from mcjax.diagnosis import Diagnosis, Problem
 from mcjax.errors import ArgumentError, DensityError, DiagnosisWarning, McjaxError, StorageError
 from mcjax.estimate import Estimate
@@ -23,7 +23,6 @@ from mcjax.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from mcjax import conjugate, markov, plots
-    from mcjax.engine.many import sample_many
     from mcjax.interop.black_box import black_box
     from mcjax.interop.pymc_model import from_pymc
 
@@ -68,7 +67,6 @@ _LAZY = ("conjugate", "markov", "plots")
 _LAZY_FUNCTIONS = {
     "black_box": "interop.black_box",
     "from_pymc": "interop.pymc_model",
-    "sample_many": "engine.many",
 }
 
 

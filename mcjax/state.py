@@ -60,7 +60,7 @@ class Chains(NamedTuple):
         return len(self.state.logdensity)
 
     def take(self, index: Any) -> "Chains":
-        return Chains(jax.tree.map(lambda x: x[index], self.state), self.iteration)
+        return Chains(take(self.state, index), self.iteration)
 
 
 @stored("position", "logdensity", "gradient", "info")
@@ -85,11 +85,16 @@ class Transitions(NamedTuple):
 
     def draws(self, index: Any) -> "Transitions":
         """Only the draws at `index`."""
-        return jax.tree.map(lambda x: x[index], self)
+        return take(self, index)
 
     def chains(self, index: Any) -> "Transitions":
         """Only the chains at `index`."""
         return jax.tree.map(lambda x: x[:, index], self)
+
+
+def take(tree: Any, index: Any) -> Any:
+    """The same index into every array of a pytree. An index of None adds a leading axis."""
+    return jax.tree.map(lambda x: x[index], tree)
 
 
 def concatenate(trees: Sequence[Any], axis: int = 0) -> Any:

@@ -83,9 +83,14 @@ def logdensity_problems(
     return (Problem("precision", name, cause, advice),)
 
 
+def is_too_large(logdensity: Any) -> np.ndarray:
+    """Whether floats of this type and size are too far apart to show the shape of a density."""
+    return ~(spacing(logdensity) <= COARSE)
+
+
 def size_problems(name: str, value: Any) -> tuple[Problem, ...]:
     """Judge the log-density called `name` by a typical `value`, a NumPy float of its own type."""
-    if spacing(value) <= COARSE:
+    if not is_too_large(value):
         return ()
     cause = (
         f"It is about {abs(value):.1e} in size, which {value.dtype} rounds to steps of "

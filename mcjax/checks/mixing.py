@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mcjax._util.messages import listed
-from mcjax.checks.observed import Finding, Observed
+from mcjax.checks.observed import Finding, Observed, flagged
 from mcjax.diagnosis import Problem
 from mcjax.diagnostics.convergence import measure
 from mcjax.diagnostics.moments import chance_factor, chance_score
@@ -14,7 +14,7 @@ from mcjax.diagnostics.moments import chance_factor, chance_score
 # scalars is allowed more, by as much as chance alone would add.
 EXCESS = 1.01**2 - 1
 # Below this, the ESS and R-hat are themselves too noisy to trust (Vehtari et al. 2021).
-MIN_ESS = 400
+MIN_ESS: float = 400
 # An estimate of the ESS is off by a share of about this over its square root.
 ESS_NOISE = 5.0
 # With more chains than this, their ensemble shows mixing that no one short chain can.
@@ -25,19 +25,20 @@ MEMORY = 0.1
 FAR_APART = 1.1
 
 
-def check_ess(observed: Observed, target_ess: float | None) -> Iterator[Finding]:
-    wanted = MIN_ESS if target_ess is None else target_ess
-    low = observed.ess < wanted
-    if low.any():
-        reference = "the least that can be trusted," if target_ess is None else "the target of"
+def check_ess(observed: Observed) -> Iterator[Finding]:
+    wanted, reference = MIN_ESS, "the least that can be trusted,"
+    if observed.target_ess is not None:
+        wanted, reference = observed.target_ess, "the target of"
+    is_low = observed.ess < wanted
+    for data_set in flagged(is_low):
         problem = Problem(
             "low_ess",
-            listed(observed.named(low)),
-            f"the effective sample size is as low as {observed.smallest_ess:,.0f}, short of "
-            f"{reference} {wanted:,.0f}.",
+            listed(observed.named(is_low[data_set])),
+            f"the effective sample size is as low as {observed.smallest_ess[data_set]:,.0f}, short "
+            f"of {reference} {wanted:,.0f}.",
             "Draw more with Result.extend or target_ess=; if that is too slow, reparameterise.",
         )
-        yield Finding(problem, _growth_for(wanted, observed.ess))
+        yield Finding(data_set, problem, _growth_for(wanted, observed.ess[data_set]))
 
 
 def _growth_for(wanted: float, ess: np.ndarray) -> float:
@@ -55,50 +56,59 @@ def _growth_for(wanted: float, ess: np.ndarray) -> float:
 
 
 def check_agreement(observed: Observed) -> Iterator[Finding]:
-    rhat, limit = _rhat_and_limit(observed)
-    apart = rhat**2 - 1 > limit
-    if observed.num_superchains is None and apart.any() and observed.num_chains > ENSEMBLE:
-        apart &= _remembers_or_drifts(observed.values)
     if observed.num_superchains is None and observed.num_draws < 4:
         cause = f"{observed.num_draws} draws a chain are too few to compare the chains."
-        yield Finding(Problem("too_few_draws", "all chains", cause, "Draw more."), 4.0)
-    elif apart.any():
-        worst = int(np.argmax(np.where(apart, rhat, 0)))
-        shortfall = float(((rhat**2 - 1) / limit)[apart].max())
-        yield Finding(_explain(observed, apart, worst, rhat[worst]), min(shortfall, 1e6))
+        problem = Problem("too_few_draws", "all chains", cause, "Draw more.")
+        yield from (Finding(data_set, problem, 4.0) for data_set in range(observed.num_data_sets))
+        return
+    rhat, limit = _rhat_and_limit(observed)
+    excess = (rhat**2 - 1) / limit
+    for data_set in flagged(excess > 1):
+        apart = excess[data_set] > 1
+        if _is_ensemble(observed):
+            apart &= _remembers_or_drifts(observed.values[data_set])
+        if apart.any():
+            problem = _explain(observed, data_set, apart, rhat[data_set])
+            yield Finding(data_set, problem, min(float(excess[data_set, apart].max()), 1e6))
 
 
 def check_logdensity(observed: Observed) -> Iterator[Finding]:
     """The log-density sees parameters that `track` hides, and disagreement spread over many."""
     logdensity = observed.stats["lp"].astype(float, copy=False)
-    length = logdensity.shape[1] // 2
-    if length < 2 or not np.ptp(logdensity) > 1e-3:
+    count, num_chains, num_draws = logdensity.shape
+    if (length := num_draws // 2) < 2:
         return
-    groups = observed.num_superchains or observed.num_chains
-    whole = logdensity[: len(logdensity) - len(logdensity) % groups]
-    halves = whole[:, :length], whole[:, -length:]
-    with np.errstate(all="ignore"):
-        means = np.reshape([x.mean(1) for x in halves], (2 * groups, -1))
-        within = np.mean([x.var(1) for x in halves]) + means.var(1).mean()
-        rhat = np.sqrt(1 + means.mean(1).var(ddof=1) / within)
-    is_ensemble = observed.num_superchains is None and observed.num_chains > ENSEMBLE
-    if rhat > FAR_APART and (not is_ensemble or _remembers_or_drifts(logdensity[..., None])[0]):
+    groups = observed.num_superchains or num_chains
+    whole = logdensity[:, : num_chains - num_chains % groups]
+    halves = whole[..., :length], whole[..., -length:]
+    means = np.concatenate([x.mean(2) for x in halves], 1).reshape(count, 2 * groups, -1)
+    within = np.concatenate([x.var(2) for x in halves], 1).mean(1) + means.var(2).mean(1)
+    rhat = np.sqrt(1 + means.mean(2).var(1, ddof=1) / within)
+    for data_set in flagged(rhat > FAR_APART):
+        own = logdensity[data_set, ..., None]
+        if not np.ptp(own) > 1e-3 or (_is_ensemble(observed) and not _remembers_or_drifts(own)[0]):
+            continue
         problem = Problem(
             "not_mixed",
             "lp",
-            f"the chains disagree on the log-density itself (R-hat {rhat:.2f}).",
+            f"the chains disagree on the log-density itself (R-hat {rhat[data_set]:.2f}).",
             "Draw more with Result.extend. If that does not help, the chains are in separate "
             "modes: use kernel=mcjax.kernels.tempered(...) or mcjax.smc.",
         )
-        yield Finding(problem, min((rhat**2 - 1) / (FAR_APART**2 - 1), 1e6))
+        shortfall = min((rhat[data_set] ** 2 - 1) / (FAR_APART**2 - 1), 1e6)
+        yield Finding(data_set, problem, shortfall, unless=("modes", "wandering", "not_mixed"))
 
 
-def _rhat_and_limit(observed: Observed) -> tuple[np.ndarray, np.ndarray]:
+def _is_ensemble(observed: Observed) -> bool:
+    return observed.num_superchains is None and observed.num_chains > ENSEMBLE
+
+
+def _rhat_and_limit(observed: Observed) -> tuple[np.ndarray, np.ndarray | float]:
     """The R-hat that suits the run, and the most by which its square may exceed one."""
     split, nested = observed.convergence.rhat, observed.convergence.nested_rhat
-    count, groups = len(split), observed.num_superchains
+    count, groups = split.shape[1], observed.num_superchains
     if groups is None or nested is None:
-        return split, np.full(count, EXCESS * chance_factor(2 * observed.num_chains - 1, count))
+        return split, EXCESS * chance_factor(2 * observed.num_chains - 1, count)
     # Even independent chains make superchains differ, by their share of the variance over M.
     with np.errstate(all="ignore"):
         share = np.fmin(1 - 1 / split**2 + 2 / observed.num_draws, 1)
@@ -121,17 +131,19 @@ def _remembers_or_drifts(values: np.ndarray) -> np.ndarray:
     return suspect
 
 
-def _explain(observed: Observed, apart: np.ndarray, worst: int, rhat: float) -> Problem:
+def _explain(observed: Observed, data_set: int, apart: np.ndarray, rhats: np.ndarray) -> Problem:
+    worst = int(np.argmax(np.where(apart, rhats, 0)))
+    rhat, split_rhat = rhats[worst], observed.convergence.rhat[data_set, worst]
     subject = listed(observed.named(apart))
     label = "R-hat" if observed.num_superchains is None else "nested R-hat"
     seen = f"the chains disagree ({label} up to {rhat:.3f})"
     if rhat > FAR_APART or observed.num_superchains:
-        draws = observed.values[:256, :, worst].astype(float)
+        draws = observed.values[data_set, :256, :, worst].astype(float)
         with np.errstate(all="ignore"):
             alone = (draws - draws.mean(1, keepdims=True)) / draws.std(1, keepdims=True)
         own_ess = measure(np.nan_to_num(alone)).ess_bulk / len(draws)
         # Chains that were merely short would differ by about 2 / own_ess of the variance.
-        if own_ess > 15 and observed.convergence.rhat[worst] ** 2 - 1 > max(20 / own_ess, 0.05):
+        if own_ess > 15 and split_rhat**2 - 1 > max(20 / own_ess, 0.05):
             return Problem(
                 "modes",
                 subject,

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mcjax._util.messages import chains_named, listed
-from mcjax.checks.observed import Finding, Observed
+from mcjax.checks.observed import Finding, Observed, flagged
 from mcjax.diagnosis import Problem
 
 # A chain is stuck if it never moved while the others moved this many times.
@@ -14,74 +14,76 @@ EXPECTED_MOVES = 20
 STUCK_SHARE = 0.005
 # A chain is stranded this many standard deviations of the log-density below the others.
 STRANDED = 15
+# So few chains are compared one by one by R-hat, which names the cause better.
+FEW_CHAINS = 64
 # The neighbours of an integer that never moved are probed in this many chains.
 NUM_POINTS = 4
 
 
 def check_frozen(observed: Observed) -> Iterator[Finding]:
     """Read the position itself, so that a tracked constant is no failure."""
-    layout = observed.layout
-    frozen = (observed.first.position == observed.last.position).all(0)
-    names = np.array(layout.names() if frozen.any() else [])
-    for index in np.flatnonzero(frozen & layout.discrete):  # integers may return by chance
-        recorded = names[index] in observed.names
-        frozen[index] = (
-            recorded
-            and not np.ptp(observed.values[..., observed.names.index(names[index])], axis=1).any()
-        )
-    if (frozen & layout.discrete).any():
-        frozen &= ~_is_certain(observed, frozen & layout.discrete)
-    if frozen.any():
-        yield Finding(
-            Problem(
+    never_moved = (observed.first.position == observed.last.position).all(1)
+    for data_set in flagged(never_moved):
+        frozen, names = never_moved[data_set], np.array(observed.layout.names())
+        for index in np.flatnonzero(frozen & observed.layout.discrete).tolist():
+            frozen[index] = _is_frozen_integer(observed, data_set, index, names[index])
+        if frozen.any():
+            problem = Problem(
                 "frozen",
                 listed(names[frozen]),
                 "never moved, in any chain.",
                 "Make sure that the kernel updates it, and use a smaller step or leave the step "
                 "size to be tuned. If it is meant to be fixed, move it from init to data.",
             )
-        )
+            yield Finding(data_set, problem)
 
 
-def _is_certain(observed: Observed, suspects: np.ndarray) -> np.ndarray:
-    """Which of these integers are drawn exactly, and have neighbours too unlikely to be seen."""
-    certain = suspects & observed.kernel._draws_exactly(observed.layout)
-    points, height = (x[:NUM_POINTS] for x in observed.last[:2])
-    for index in np.flatnonzero(certain):
-        step = np.arange(observed.layout.size) == index
-        beside = observed.heights(np.concatenate([points + step, points - step])).reshape(2, -1)
-        # An index that is out of range is clamped, and so gives the very same density.
-        odds = np.where(beside == height, 0, np.exp(np.nan_to_num(beside - height, nan=-np.inf)))
-        is_flat = (beside == height).all()
-        certain[index] = odds.mean() * observed.tally.transitions < EXPECTED_MOVES and not is_flat
-    return certain
+def _is_frozen_integer(observed: Observed, data_set: int, index: int, name: str) -> bool:
+    """An integer may return to where it began by chance, or may be certain."""
+    if name not in observed.names:
+        return False
+    draws = observed.values[data_set, ..., observed.names.index(name)]
+    return not (np.ptp(draws, axis=1).any() or _is_certain(observed, data_set, index))
+
+
+def _is_certain(observed: Observed, data_set: int, index: int) -> bool:
+    """Whether an integer is drawn exactly, and has neighbours too unlikely to be seen."""
+    if not observed.kernel._draws_exactly(observed.layout)[index]:
+        return False
+    points, height = (x[data_set, :NUM_POINTS] for x in observed.last[:2])
+    step = np.arange(observed.layout.size) == index
+    beside = observed.heights(data_set, np.stack([points + step, points - step]))
+    # An index that is out of range is clamped, and so gives the very same density.
+    odds = np.where(beside == height, 0, np.exp(np.nan_to_num(beside - height, nan=-np.inf)))
+    is_flat = (beside == height).all()
+    return odds.mean() * observed.tally.transitions[data_set] < EXPECTED_MOVES and not is_flat
 
 
 def check_stuck(observed: Observed) -> Iterator[Finding]:
     if observed.layout.discrete.all():
         return
-    still = (observed.first.position == observed.last.position).all(1)
-    moves = observed.tally.acceptance / observed.num_chains
-    if still.all() or moves < EXPECTED_MOVES or still.mean() <= STUCK_SHARE:
-        still[:] = False
-    logdensity = observed.stats["lp"]
-    low, middle, high = np.quantile(logdensity[:, -1], [0.16, 0.5, 0.84])
-    stranded = logdensity.max(1) < middle - STRANDED * max((high - low) / 2, 1.5)
-    # Fewer chains than this are compared one by one by R-hat, which names the cause better.
-    stranded &= observed.num_chains > 64
-    if (still | stranded).any():
+    is_still = (observed.first.position == observed.last.position).all(2)
+    should_move = observed.tally.acceptance / observed.num_chains >= EXPECTED_MOVES
+    is_telling = should_move & ~is_still.all(1) & (is_still.mean(1) > STUCK_SHARE)
+    is_stuck = is_still & is_telling[:, None]
+    if observed.num_chains > FEW_CHAINS:
+        logdensity = observed.stats["lp"]
+        low, middle, high = np.quantile(logdensity[..., -1], [0.16, 0.5, 0.84], axis=1)
+        floor = middle - STRANDED * np.maximum((high - low) / 2, 1.5)
+        is_stuck |= logdensity.max(2) < floor[:, None]
+    for data_set in flagged(is_stuck):
         problem = Problem(
             "stuck",
-            chains_named(np.flatnonzero(still | stranded)),
+            chains_named(np.flatnonzero(is_stuck[data_set])),
             "stayed in one place, or far below the others in log-density, for the whole run.",
             "Leave num_warmup and starts to the library, or start nearer the bulk of the mass. "
             "If it recurs, the curvature is extreme there: reparameterise.",
         )
-        yield Finding(problem, 2.0)
+        yield Finding(data_set, problem, 2.0)
 
 
 def check_local_modes(observed: Observed) -> Iterator[Finding]:
-    if observed.best_mode_was_rare:
+    for data_set in flagged(observed.best_mode_was_rare):
         problem = Problem(
             "local_modes",
             "the starts",
@@ -90,4 +92,4 @@ def check_local_modes(observed: Observed) -> Iterator[Finding]:
             "Use kernel=mcjax.kernels.tempered(mcjax.kernels.hmc()) or mcjax.smc, or pass starts= "
             "near the best mode if you know where it is.",
         )
-        yield Finding(problem)
+        yield Finding(data_set, problem)

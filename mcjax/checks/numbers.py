@@ -8,14 +8,17 @@ import numpy as np
 from mcjax._util import precision
 from mcjax._util.messages import listed
 from mcjax._util.precision import COARSE
-from mcjax.checks.observed import Finding, Observed
+from mcjax.checks.observed import Finding, Observed, flagged
 from mcjax.diagnosis import Problem
 from mcjax.diagnostics.quantities import map_quantities
-from mcjax.target.layout import Layout, scalar_names
+from mcjax.target.layout import Leaf, scalar_names
 
 # A tail index of 1 is a Cauchy tail; above 0.5 the variance is infinite. Log-normal tails,
 # which are harmless, look as heavy as 0.6 in a sample.
 HEAVY = 0.75
+# Chains explore a log-transformed tail well. They make only a few long trips into a raw one, which
+# makes its index noisy, and the density's own probes judge it better.
+HEAVY_IF_RAW = 1.1
 TAIL_SHARE, MIN_TAIL, MAX_SAMPLE = 0.025, 20, 8192
 # A scalar levels off if this share of points, so many times farther out, give it the same value.
 LEVEL_SHARE, FAR = 0.1, 1e5
@@ -23,67 +26,79 @@ LEVEL_SHARE, FAR = 0.1, 1e5
 
 def check_finite(observed: Observed) -> Iterator[Finding]:
     # Diagnostics are NaN for a constant too, so only those few need a second look.
-    unknown = np.isnan(observed.convergence.ess_bulk)
-    unknown[unknown] = ~np.isfinite(observed.values[..., unknown]).all((0, 1))
-    if unknown.any():
-        cause = "some draws are NaN or infinite."
-        remedy = "Check track= for invalid operations, and that the density is proper."
-        yield Finding(Problem("nonfinite_draws", listed(observed.named(unknown)), cause, remedy))
+    is_unknown = np.isnan(observed.convergence.ess_bulk)
+    for data_set in flagged(is_unknown):
+        is_broken = is_unknown[data_set]
+        is_broken[is_broken] = ~np.isfinite(observed.values[data_set][..., is_broken]).all((0, 1))
+        if is_broken.any():
+            subject, cause = listed(observed.named(is_broken)), "some draws are NaN or infinite."
+            remedy = "Check track= for invalid operations, and that the density is proper."
+            yield Finding(data_set, Problem("nonfinite_draws", subject, cause, remedy))
 
 
-def check_precision(observed: Observed) -> Iterator[Finding]:
+def check_logdensity_precision(observed: Observed) -> Iterator[Finding]:
+    size = np.median(np.abs(observed.last.logdensity), axis=1)
+    for data_set in flagged(precision.is_too_large(size)):
+        yield from (Finding(data_set, x) for x in precision.size_problems("lp", size[data_set]))
+
+
+def check_position_precision(observed: Observed) -> Iterator[Finding]:
     layout, positions = observed.layout, observed.ends.position
-    size = np.median(np.abs(observed.last.logdensity))
-    yield from map(Finding, precision.size_problems("lp", size))
-    resolution = np.spacing(np.abs(positions).max(0))
-    spread = np.ptp(positions, axis=0) / 4
-    spread = np.where(spread > 0, spread, 1)  # frozen, which rounding may explain if it is coarse
-    is_coarse = np.where(layout.discrete, resolution > 1, resolution > COARSE * spread)
-    names = list(np.array(layout.names())[is_coarse]) if is_coarse.any() else []
-    advice = "sample the difference from a typical value"
-    if not names and (names := list(_coarse_when_constrained(layout, positions))):
-        advice = "give bounds that are not far wider than the spread, or leave them out"
-    if names:
+
+    def finding(data_set: int, names: Iterable[str], advice: str) -> Finding:
         cause = f"{layout.dtype} rounds values of this size too coarsely for their spread."
         remedy = precision.remedy(layout.dtype, advice)
-        yield Finding(Problem("precision", listed(names), cause, remedy))
+        return Finding(data_set, Problem("precision", listed(names), cause, remedy))
+
+    resolution = np.spacing(np.abs(positions).max(1))
+    spread = np.ptp(positions, axis=1) / 4
+    spread = np.where(spread > 0, spread, 1)  # frozen, which rounding may explain if it is coarse
+    is_coarse = np.where(layout.discrete, resolution > 1, resolution > COARSE * spread)
+    for data_set in flagged(is_coarse):
+        names = np.array(layout.names())[is_coarse[data_set]]
+        yield finding(data_set, names, "sample the difference from a typical value")
+
+    rounded_later: dict[int, list[str]] = {}
+    for leaf in (x for x in layout.leaves if x.constraint and x.stop > x.start):
+        is_rounded = _is_coarse_when_constrained(leaf, positions) & ~is_coarse.any(1)[:, None]
+        for data_set in flagged(is_rounded):
+            names = np.array(scalar_names(leaf.name, leaf.shape))[is_rounded[data_set]]
+            rounded_later.setdefault(data_set, []).extend(names)
+    advice = "give bounds that are not far wider than the spread, or leave them out"
+    yield from (finding(*entry, advice) for entry in rounded_later.items())
 
 
-def _coarse_when_constrained(layout: Layout, positions: np.ndarray) -> Iterator[str]:
-    """The scalars that a constraint rounds, as it does if it measures them from a far bound."""
-    for leaf in layout.leaves:
-        if leaf.constraint and leaf.stop > leaf.start:
-            free = leaf.free(positions)
-            with np.errstate(all="ignore"):
-                rounded, exact = (leaf.constraint.constrain(x) for x in (free, free.astype(float)))
-                # Rounding to steps of s errs by s / sqrt(12).
-                step = math.sqrt(12) * np.sqrt(np.square(rounded - exact).mean(0))
-                # Beside a bound, values may pile up on one float and still be right.
-                is_coarse = (step > COARSE * exact.std(0)) & leaf.constraint.contains(rounded).all()
-            yield from np.array(scalar_names(leaf.name, leaf.shape))[
-                (is_coarse & (exact.std(0) > 0)).ravel()
-            ]
+def _is_coarse_when_constrained(leaf: Leaf, positions: np.ndarray) -> np.ndarray:
+    """Which scalars a constraint rounds, as it does if it measures them from a far bound."""
+    assert leaf.constraint is not None
+    free, count = leaf.free(positions), len(positions)
+    rounded, exact = (leaf.constraint.constrain(x) for x in (free, free.astype(float)))
+    # Rounding to steps of s errs by s / sqrt(12).
+    step, spread = math.sqrt(12) * np.sqrt(np.square(rounded - exact).mean(1)), exact.std(1)
+    is_coarse = ((step > COARSE * spread) & (spread > 0)).reshape(count, -1)
+    # Beside a bound, values may pile up on one float and still be right.
+    return is_coarse & leaf.constraint.contains(rounded).reshape(count, -1).all(1, keepdims=True)
 
 
 def check_tails(observed: Observed) -> Iterator[Finding]:
-    index = tail_index(observed.values)
-    # Chains explore a log-transformed tail well. They make only a few long trips into a raw
-    # one, which makes its index noisy, and the density's own probes judge it better.
-    leaves = observed.layout.leaves
-    raw = [x.constraint is None for x in leaves for _ in range(math.prod(x.shape))]
-    heavy = index > (HEAVY if observed.tracked else np.where(raw, 1.1, HEAVY))
-    if heavy.any() and (heavy := heavy & ~_is_bounded(observed)).any():
-        yield Finding(heavy_tails(observed.named(heavy), index[heavy].max()))
+    index = tail_index(np.moveaxis(observed.values, 0, 2))
+    is_raw = [
+        x.constraint is None for x in observed.layout.leaves for _ in range(math.prod(x.shape))
+    ]
+    looks_heavy = index > (HEAVY if observed.tracked else np.where(is_raw, HEAVY_IF_RAW, HEAVY))
+    for data_set in flagged(looks_heavy):
+        if (heavy := looks_heavy[data_set] & ~_is_bounded(observed, data_set)).any():
+            problem = heavy_tails(observed.named(heavy), index[data_set, heavy].max())
+            yield Finding(data_set, problem, unless=("improper", "heavy_tails"))
 
 
-def _is_bounded(observed: Observed) -> np.ndarray:
+def _is_bounded(observed: Observed, data_set: int) -> np.ndarray:
     """Which recorded scalars level off far from the draws, at both ends, as a probability does."""
-    points = observed.ends.position
+    points, values = observed.ends.position[data_set], observed.values[data_set]
     centre = np.median(points, axis=0)
     offsets = (points - centre) * ~observed.layout.discrete * FAR
-    with np.errstate(all="ignore"):
-        far = observed.record(np.stack([points + offsets, points - offsets]).astype(points.dtype))
-    far, values = np.concatenate(far), observed.values
+    far_points = np.concatenate([points + offsets, points - offsets]).astype(points.dtype)
+    far = observed.record(data_set, far_points)
     low, high = np.fmin.reduce(far), np.fmax.reduce(far)
     levels_off = np.minimum((far == low).mean(0), (far == high).mean(0)) > LEVEL_SHARE
     encloses = (low <= values.min((0, 1))) & (values.max((0, 1)) <= high)
@@ -102,17 +117,17 @@ def heavy_tails(names: Iterable[str], index: float) -> Problem:
 
 
 def tail_index(values: np.ndarray) -> np.ndarray:
-    """Hill's estimate of the Pareto index k of each scalar of `(chain, draw, k)` values.
+    """Hill's estimate of the Pareto index k of each scalar of `(chain, draw, ...)` values.
 
     It is the smaller of two, from the tail and from its outer third: a power law is heavy at
     every depth, while a rare second component is heavy only where it begins.
     """
-    num_chains, num_draws, count = values.shape
+    num_chains, num_draws, *shape = values.shape
     stride = -(-num_chains * num_draws // MAX_SAMPLE)
     values = values[:: -(-stride // num_draws), :: min(stride, num_draws)]
     tail = int(TAIL_SHARE * values.shape[0] * values.shape[1])
     if tail < MIN_TAIL:
-        return np.zeros(count)
+        return np.zeros(shape)
 
     def hill(block: np.ndarray) -> np.ndarray:
         sample = block.reshape(len(block), -1)

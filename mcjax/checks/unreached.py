@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from mcjax._util.messages import listed
-from mcjax.checks.observed import Finding, Observed
+from mcjax.checks.observed import Finding, Observed, flagged
 from mcjax.diagnosis import Problem
 from mcjax.jaxpr.program import Program
 from mcjax.target.intervals import Interval
@@ -22,63 +22,74 @@ FACTORS = np.array([-1, 1.5, -1.5, 3, -3])
 def check_far_bound(observed: Observed) -> Iterator[Finding]:
     """Chains beside one end of an interval cannot get to the other, which for an angle is near."""
     layout = observed.layout
-    points, height = (x[:MAX_POINTS] for x in observed.ends[:2])
+    points, height = (x[:, :MAX_POINTS] for x in observed.ends[:2])
     is_bounded = np.zeros(layout.size, bool)
     for leaf in layout.leaves:
         if isinstance(interval := leaf.constraint, Interval):
             is_finite = np.isfinite(interval.upper - interval.lower)
             is_bounded[leaf.start : leaf.stop] = np.broadcast_to(is_finite, leaf.shape).ravel()
     # In the flat vector an interval's middle is zero, so a change of sign gives the mirror image.
-    is_one_sided = (points > 0).all(0) | (points < 0).all(0)
-    nearest_ends = np.argsort(-abs(points).max(0))
-    blamed = []
-    for index in nearest_ends[(is_bounded & is_one_sided)[nearest_ends]][:MAX_AXES]:
-        mirrored = np.where(np.arange(layout.size) == index, -points, points)
-        odds = np.exp(np.nan_to_num(observed.heights(mirrored) - height, nan=-np.inf)).mean()
-        if odds * observed.smallest_ess > EXPECTED_VISITS and not _has_crossed(observed, index):
-            blamed.append(layout.names()[index])
-    if blamed:
-        cause = "the density has mass beside the other bound as well, which no chain reached."
-        remedy = (
-            "If this is an angle, use constraints.circular. If not, use "
-            "kernel=mcjax.kernels.tempered(mcjax.kernels.hmc())."
-        )
-        yield Finding(Problem("modes", listed(blamed), cause, remedy))
+    is_suspect = is_bounded & ((points > 0).all(1) | (points < 0).all(1))
+    nearest_ends = np.argsort(np.where(is_suspect, -abs(points).max(1), np.inf), axis=1)
+    blamed: dict[int, list[str]] = {}
+    for rank in range(min(is_suspect.sum(1).max(), MAX_AXES)):
+        data_sets = np.flatnonzero(is_suspect.sum(1) > rank)
+        indices = nearest_ends[data_sets, rank]
+        is_mirrored = (np.arange(layout.size) == indices[:, None])[:, None]
+        mirrored = np.where(is_mirrored, -points[data_sets], points[data_sets])
+        odds = _odds(observed.heights(data_sets[:, None], mirrored), height[data_sets])
+        has_mass = odds * observed.smallest_ess[data_sets] > EXPECTED_VISITS
+        for data_set, index in zip(data_sets[has_mass].tolist(), indices[has_mass], strict=True):
+            if not _has_crossed(observed, data_set, index):
+                blamed.setdefault(data_set, []).append(layout.names()[index])
+    cause = "the density has mass beside the other bound as well, which no chain reached."
+    remedy = (
+        "If this is an angle, use constraints.circular. If not, use "
+        "kernel=mcjax.kernels.tempered(mcjax.kernels.hmc())."
+    )
+    for data_set, names in blamed.items():
+        yield Finding(data_set, Problem("modes", listed(names), cause, remedy))
 
 
-def _has_crossed(observed: Observed, index: int) -> bool:
+def _has_crossed(observed: Observed, data_set: int, index: int) -> bool:
     """Whether some draws lie in each half of an interval, or the density is high between them."""
-    points, height = (x[:MAX_POINTS] for x in observed.ends[:2])
+    points, height = (x[data_set, :MAX_POINTS] for x in observed.ends[:2])
     middle = np.where(np.arange(observed.layout.size) == index, 0, points)
-    odds = np.exp(np.nan_to_num(observed.heights(middle) - height, nan=-np.inf)).mean()
     name = observed.layout.names()[index]
     if name in observed.names:
         column = observed.names.index(name)
-        cut, values = observed.record(middle[None])[0, 0, column], observed.values[..., column]
-        return bool(values.min() < cut < values.max())
-    return bool(odds * observed.smallest_ess > 1)
+        values = observed.values[data_set, ..., column]
+        return bool(values.min() < observed.record(data_set, middle)[0, column] < values.max())
+    odds = _odds(observed.heights(data_set, middle), height)
+    return bool(odds * observed.smallest_ess[data_set] > 1)
 
 
 def check_proposal(observed: Observed) -> Iterator[Finding]:
     """A proposal that ignores where the chain is must cover the whole target."""
     layout = observed.layout
-    points, height = (x[:MAX_POINTS] for x in observed.ends[:2])
     if not (proposals := observed.kernel._fixed_proposals(layout)):
         return
-    offsets = points - np.median(points, axis=0)
+    # The probes are `(data set, factor, axis, point, size)`.
+    points, height = (x[:, None, None, :MAX_POINTS] for x in observed.ends[:2])
+    offsets = points - np.median(points, axis=-2, keepdims=True)
     axes = np.eye(min(layout.size, MAX_AXES), layout.size)
     probes = points + (FACTORS - 1)[:, None, None, None] * axes[:, None] * offsets
     probes = np.where(layout.discrete, probes.round(), probes).astype(layout.dtype)
     flat = probes.reshape(-1, layout.size)
     log_proposal = Program(jax.vmap(lambda x: sum(f(x) for f in proposals)), flat)(flat)
-    is_barred = ~(np.asarray(log_proposal) > -np.inf)
+    is_barred = ~(np.asarray(log_proposal) > -np.inf).reshape(probes.shape[:-1])
     if not is_barred.any():
         return
-    heights = np.full(len(flat), -np.inf)
-    heights[is_barred] = np.nan_to_num(observed.heights(flat[is_barred]), nan=-np.inf)
-    odds = np.exp(heights.reshape(probes.shape[:-1]) - height).mean((0, 2))
-    if (missed := odds * observed.smallest_ess > 1).any():
-        cause = "the target has mass where the proposal has none, so the draws leave it out."
-        remedy = "Use a proposal that covers the target, or declare the bounds in constraints=."
-        names = np.array(layout.names()[: len(axes)])[missed]
-        yield Finding(Problem("outside_proposal", listed(names), cause, remedy))
+    heights = np.full(is_barred.shape, -np.inf)
+    heights[is_barred] = observed.heights(is_barred.nonzero()[0], probes[is_barred])
+    is_missed = _odds(heights, height).mean(1) * observed.smallest_ess[:, None] > 1
+    cause = "the target has mass where the proposal has none, so the draws leave it out."
+    remedy = "Use a proposal that covers the target, or declare the bounds in constraints=."
+    for data_set in flagged(is_missed):
+        names = np.array(layout.names()[: len(axes)])[is_missed[data_set]]
+        yield Finding(data_set, Problem("outside_proposal", listed(names), cause, remedy))
+
+
+def _odds(there: np.ndarray, here: np.ndarray) -> np.ndarray:
+    """The ratio of two densities, from their logs, on average over the last axis."""
+    return np.exp(np.nan_to_num(there - here, nan=-np.inf)).mean(-1)

@@ -184,9 +184,8 @@ def _ess_without_moving_draws(run: Run) -> float:
 def _judge(
     run: Run, max_values: float = math.inf, goes_on: Callable[[float], bool] | None = None
 ) -> Verdict:
-    observed = run.observed(max_values)
-    with np.errstate(all="ignore"):
-        return run.executor.coordinator.agree(judge(observed, run.goal.target_ess, goes_on))
+    (verdict,) = judge(run.observed(max_values), goes_on)
+    return run.executor.coordinator.agree(verdict)
 
 
 def _judge_in_haste(run: Run, reason: CutShortError) -> Diagnosis:

@@ -33,7 +33,10 @@ MAX_NAMED = 5
 
 @stored("position", "logdensity", "recorded")
 class Probes(NamedTuple):
-    """Flat positions, and the log-density and the recorded values at each."""
+    """Flat positions, and the log-density and the recorded values at each.
+
+    The arrays may have a leading axis of data sets.
+    """
 
     position: np.ndarray
     logdensity: np.ndarray
@@ -45,9 +48,9 @@ class Probes(NamedTuple):
         close = functools.partial(np.isclose, equal_nan=True)
         same = close(other.logdensity, self.logdensity, eps**RELATIVE, eps**ABSOLUTE)
         if not same.all():
-            old, new = self.logdensity[same.argmin()], other.logdensity[same.argmin()]
+            old, new = self.logdensity.flat[same.argmin()], other.logdensity.flat[same.argmin()]
             return f"logdensity (it was {old:.10g} at a point where it is now {new:.10g})"
-        size = np.abs(np.nan_to_num(self.recorded)).max(0)
+        size = np.abs(np.nan_to_num(self.recorded)).max(-2, keepdims=True)
         if not close(other.recorded, self.recorded, 0, size * eps**ABSOLUTE).all():
             return "track (it gives other values)"
         return ""

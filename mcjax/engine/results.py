@@ -3,8 +3,10 @@
 import operator
 import os
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar, overload
 
 import jax
@@ -16,7 +18,7 @@ from mcjax.diagnostics.stacked_summary import DATA_SET, OK, StackedSummary
 from mcjax.diagnostics.summary import COLUMNS, Summary
 from mcjax.errors import ArgumentError, StorageError
 from mcjax.storage import archive, contents, stacked
-from mcjax.storage.archive import Header
+from mcjax.storage.archive import Archive, Header
 from mcjax.storage.datatree import build_datatree
 from mcjax.storage.folder import Folder
 from mcjax.storage.stacked import StackedResults
@@ -50,18 +52,19 @@ class Results(Sequence[R]):
         make: Callable[..., R],
         missing: Problem = UNFINISHED,
     ) -> None:
-        """`make` is `Result._of`. Data sets that no block holds have the problem `missing`."""
+        """`make` is `Result._of`. Data sets that no stack holds have the problem `missing`."""
+        # Pickles hold these attributes by name.
         self._layout, self._make, self._blocks = layout, make, list(found)
         absent = np.setdiff1d(np.arange(count), np.concatenate([[], *(x.indices for x in found)]))
         if len(absent):
             self._blocks.append(StackedResults.empty(absent, missing))
-        self._blocks.sort(key=lambda block: block.indices[0])
+        self._blocks.sort(key=lambda stack: stack.indices[0])
         self._places = np.empty((count, 2), int)
         failures: dict[int, Diagnosis] = {}
-        for number, block in enumerate(self._blocks):
-            self._places[block.indices, 0] = number
-            self._places[block.indices, 1] = np.arange(len(block.indices))
-            failures |= {int(block.indices[i]): x for i, x in block.diagnoses.items() if not x.ok}
+        for number, stack in enumerate(self._blocks):
+            self._places[stack.indices, 0] = number
+            self._places[stack.indices, 1] = np.arange(len(stack.indices))
+            failures |= {int(stack.indices[i]): x for i, x in stack.diagnoses.items() if not x.ok}
         self.ok = ~np.isin(np.arange(count), list(failures))
         self.ok.flags.writeable = False
         self.diagnosis = _summed_up(dict(sorted(failures.items())), count)
@@ -79,9 +82,9 @@ class Results(Sequence[R]):
         if isinstance(index, slice):
             return [self[i] for i in range(len(self))[index]]
         number, place = self._places[operator.index(index)].tolist()
-        block = self._blocks[number]
-        output = block.output(place, self._layout)
-        return self._make(output, block.revive and partial(block.revive, place, output))
+        stack = self._blocks[number]
+        output = stack.output(place, self._layout)
+        return self._make(output, stack.as_run and partial(stack.as_run, place, output))
 
     def summary(self) -> Summary:
         """One table of every scalar of every data set, with the columns `data_set` and `ok`.
@@ -90,9 +93,9 @@ class Results(Sequence[R]):
         """
         size = self._layout.size
         table = np.full((len(self), size, len(COLUMNS)), np.nan)
-        for block in self._blocks:
-            if block.summarised() is not None:
-                table[block.indices] = block.table
+        for stack in self._blocks:
+            if stack.summarised() is not None:
+                table[stack.indices] = stack.table
         labels = {DATA_SET: np.arange(len(self)).repeat(size), OK: self.ok.repeat(size)}
         columns = dict(zip(COLUMNS, table.reshape(-1, len(COLUMNS)).T, strict=True))
         return StackedSummary(self._layout.names() * len(self), labels | columns)
@@ -161,7 +164,7 @@ class Results(Sequence[R]):
             if header["kind"] != RESULTS and not path.is_dir():
                 raise StorageError(f"{path} is only part of a checkpoint. Load its folder.")
             layout = contents.unpack_layout(header["tree"], header["leaves"], header["dtype"])
-            found = read_parts(Folder(path)) if path.is_dir() else stacked.unpack(file)
+            found = [*_read_parts(Folder(path))] if path.is_dir() else stacked.unpack(file)
             return cls(header["num_data_sets"], layout, found, make)
 
 
@@ -171,13 +174,17 @@ def overview(kind: str, count: int, layout: Layout) -> Header:
     return header | contents.pack_layout(layout)
 
 
-def read_parts(folder: Folder) -> list[StackedResults]:
-    """The data sets that a checkpoint's run has finished."""
-    found = []
+@contextmanager
+def reading_part(path: Path) -> Iterator[Archive]:
+    """Open a checkpoint's file of finished data sets."""
+    with archive.reading(path, "Delete it, and its data sets are sampled again.") as file:
+        yield file
+
+
+def _read_parts(folder: Folder) -> Iterator[StackedResults]:
     for path in folder.parts():
-        with archive.reading(path, "Delete it, and its data sets are sampled again.") as file:
-            found += stacked.unpack(file)
-    return found
+        with reading_part(path) as file:
+            yield from stacked.unpack(file)
 
 
 def _summed_up(failures: dict[int, Diagnosis], count: int) -> Diagnosis:

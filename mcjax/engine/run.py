@@ -17,7 +17,7 @@ from mcjax.engine.draws.store import Store
 from mcjax.engine.execution.executor import Executor
 from mcjax.engine.settings import Goal
 from mcjax.engine.warmup.warming import Tuned, Warming
-from mcjax.state import Chains, map_tuning
+from mcjax.state import Chains, map_tuning, take
 from mcjax.storage.contents import Output
 
 # A preview has about this many draws, from at most this many chains.
@@ -97,7 +97,7 @@ class Run:
         return np.concatenate([values for chunks in tiles for values in chunks])
 
     def observed(self, max_values: float) -> Observed:
-        """What the diagnosis reads, with the draws thinned to at most `max_values` numbers."""
+        """What the checks read: one data set, with its draws thinned to `max_values` numbers."""
         self.complete()
         call, state, groups = self.call, self.sampling, self.executor.plan.num_superchains
         values, stats, convergence = self.store.sample(
@@ -105,20 +105,21 @@ class Run:
         )
         return Observed(
             names=call.recorder.layout.names(),
-            values=values,
-            stats=stats,
-            convergence=convergence,
+            values=values[None],
+            stats=take(stats, None),
+            convergence=take(convergence, None),
             num_draws=self.store.num_draws,
             num_superchains=groups,
-            tally=state.tally,
+            target_ess=self.goal.target_ess,
+            tally=Tally._make(np.asarray(x)[None] for x in state.tally),
             kernel=call.kernel.specialised(state.tuned.tuning),
             layout=call.model.layout,
-            first=state.tuned.chains.state,
-            last=state.chains.state,
+            first=take(state.tuned.chains.state, None),
+            last=take(state.chains.state, None),
             tracked=call.recorder.is_tracking,
-            evaluate=self.executor.evaluate,
-            record=call.recorder,
-            best_mode_was_rare=state.tuned.best_mode_was_rare,
+            evaluate=lambda _, points: self.executor.evaluate(points).logdensity,
+            record=lambda _, points: call.recorder(points[None])[0],
+            best_mode_was_rare=np.array([state.tuned.best_mode_was_rare]),
         )
 
     def output(self, diagnosis: Diagnosis) -> Output:

@@ -5,12 +5,12 @@ gets no correction.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mcjax.geometry.lanczos import extreme_directions
-from mcjax.geometry.points import matching_factor, rms, split
+from mcjax.geometry.points import as_rows, matching_factor, rms, split
 
 # Beside exact directions, a weaker one that the points suggest is mostly noise, and costs time.
 MIN_SAMPLED_CORRECTION = 2.0
@@ -18,6 +18,8 @@ MIN_SAMPLED_CORRECTION = 2.0
 
 class ScaledPoints(NamedTuple):
     """Centred points `(draw, chain, size)`, in the coordinates that a diagonal fit whitens.
+
+    For `corrections`, every array may have a leading axis of data sets.
 
     Attributes:
         scale: the diagonal fit.
@@ -29,22 +31,22 @@ class ScaledPoints(NamedTuple):
     scale: np.ndarray
     position: np.ndarray
     gradient: np.ndarray | None
-    slack: float
+    slack: Any
     curvature: Callable[[np.ndarray], np.ndarray] | None = None
 
     def corrections(self, max_points: int) -> tuple[np.ndarray, np.ndarray]:
         """Orthonormal rows, and the factor by which the scale along each should change."""
-        size = len(self.scale)
+        *data_sets, size = self.scale.shape
         x_finding, x_measuring = split(self.position, max_points)
-        if size == 1 or len(x_measuring) < 4:
-            return np.zeros((0, size)), np.zeros(0)
+        if size == 1 or x_measuring.shape[-2] < 4:
+            return np.zeros((*data_sets, 0, size)), np.zeros((*data_sets, 0))
         if self.gradient is None:
             directions = _principal_axes(x_finding)
-            factors = rms(x_measuring @ directions.T)
+            factors = rms(x_measuring @ directions.mT)
         else:
             g_finding, g_measuring = split(self.gradient, max_points)
             directions = _matching_axes(x_finding, g_finding)
-            spread, steepness = rms(x_measuring @ directions.T), rms(g_measuring @ directions.T)
+            spread, steepness = rms(x_measuring @ directions.mT), rms(g_measuring @ directions.mT)
             factors = matching_scale(spread, steepness, self.slack)
         return directions, np.where(factors > 1e-12, factors, 1.0)
 
@@ -54,7 +56,7 @@ class ScaledPoints(NamedTuple):
             return self.corrections(max_points)
         exact = extreme_directions(self.curvature, self.position[-1, 0] + self.gradient[-1, 0] / 2)
         x, g = self.position @ exact.T, self.gradient @ exact.T
-        factors = matching_scale(rms(x), rms(g), self.slack)
+        factors = matching_scale(rms(as_rows(x)), rms(as_rows(g)), self.slack)
         rest = self._replace(position=self.position - x @ exact, gradient=self.gradient - g @ exact)
         directions, more = rest.corrections(max_points)
         more = np.where(abs(np.log(more)) > np.log(MIN_SAMPLED_CORRECTION), more, 1)
@@ -63,7 +65,7 @@ class ScaledPoints(NamedTuple):
         )
 
 
-def matching_scale(spread: np.ndarray, steepness: np.ndarray, slack: float) -> np.ndarray:
+def matching_scale(spread: np.ndarray, steepness: np.ndarray, slack: Any) -> np.ndarray:
     """The scale at which positions and gradients with these standard deviations vary equally.
 
     Where the gradient is constant, only the limit of `slack` times the spread bounds it.
@@ -74,8 +76,9 @@ def matching_scale(spread: np.ndarray, steepness: np.ndarray, slack: float) -> n
 
 def _principal_axes(x: np.ndarray) -> np.ndarray:
     """An orthonormal basis of the rows' span, by the smaller of the two Gram matrices."""
-    if len(x) >= x.shape[1]:
-        return np.linalg.eigh(x.T @ x)[1].T
+    # The spans of several data sets may differ in dimension, so they each get a whole basis.
+    if x.ndim > 2 or len(x) >= x.shape[1]:
+        return np.linalg.eigh(x.mT @ x)[1].mT
     values, vectors = np.linalg.eigh(x @ x.T)
     kept = values > 1e-10 * values[-1]
     return vectors[:, kept].T @ x / np.sqrt(values[kept])[:, None]
@@ -83,8 +86,8 @@ def _principal_axes(x: np.ndarray) -> np.ndarray:
 
 def _matching_axes(x: np.ndarray, g: np.ndarray) -> np.ndarray:
     """The eigenvectors of the S that solves S cov(g) S = cov(x), within the points' span."""
-    basis = _principal_axes(np.concatenate([x, g]))
-    if len(basis) == 0:
+    basis = _principal_axes(np.concatenate([x, g], axis=-2))
+    if not basis.size:
         return basis
-    half = matching_factor(x @ basis.T, g @ basis.T)
-    return np.linalg.eigh(half @ half.T)[1].T @ basis
+    half = matching_factor(x @ basis.mT, g @ basis.mT)
+    return np.linalg.eigh(half @ half.mT)[1].mT @ basis

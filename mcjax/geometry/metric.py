@@ -85,14 +85,17 @@ class Diagonal(NamedTuple):
 
 @stored("factor", "transposed")
 class Dense(NamedTuple):
-    """A = factor. Its transpose is kept too, as XLA would make it again at every step."""
+    """A = factor. Its transpose is kept too, as XLA would make it again at every step.
+
+    On the host it may have a leading axis of data sets. It then whitens `(data set, point, size)`.
+    """
 
     factor: Any
     transposed: Any
 
     @classmethod
     def of(cls, factor: np.ndarray) -> "Dense":
-        return cls(factor, factor.T.copy())
+        return cls(factor, factor.mT.copy())
 
     def push(self, step: Array) -> Array:
         return _times_square(step, self.transposed)
@@ -102,6 +105,7 @@ class Dense(NamedTuple):
 
     def whiten(self, position: np.ndarray) -> np.ndarray:
         scale = self.marginal_scale()
+        scale = scale[:, None] if scale.ndim > 1 else scale
         try:
             return position / scale @ np.linalg.inv(self.transposed / scale)
         except np.linalg.LinAlgError:  # float32 can round the metric of a ridge to a singular one
@@ -114,12 +118,13 @@ class Dense(NamedTuple):
         return self.whiten_gradient(gradient) @ self.transposed
 
     def marginal_scale(self) -> np.ndarray:
-        return np.linalg.norm(self.factor.astype(float), axis=1)
+        return np.linalg.norm(self.factor.astype(float), axis=-1)
 
     def refitted(self, points: ScaledPoints) -> Metric:
         directions, factors = points.corrections(MAX_POINTS)
-        correction = np.eye(len(self.factor)) + directions.T * (factors - 1) @ directions
-        return Dense.of((points.scale[:, None] * correction).astype(self.factor.dtype))
+        excess = directions.mT * (factors - 1)[..., None, :] @ directions
+        correction = np.eye(self.factor.shape[-1]) + excess
+        return Dense.of((points.scale[..., None] * correction).astype(self.factor.dtype))
 
 
 @stored("scale", "directions", "num_blocks", factors="stretch")

@@ -12,35 +12,56 @@ import numpy as np
 from mcjax.geometry.directions import ScaledPoints, matching_scale
 from mcjax.geometry.lanczos import Evaluate, mean_curvature
 from mcjax.geometry.metric import Metric
-from mcjax.geometry.points import MAX_POINTS, centred, rms, robust_weights, split
+from mcjax.geometry.points import MAX_POINTS, as_rows, centred, rms, robust_weights, split
 from mcjax.state import State
 
 
 def fit_metric(
-    current: Metric, position: Any, gradient: Any, slack: float, evaluate: Evaluate | None = None
+    current: Metric,
+    position: Any,
+    gradient: Any,
+    slack: Any,
+    evaluate: Evaluate | None = None,
+    used: np.ndarray | None = None,
 ) -> Metric:
     """A metric of the same form as `current`, from `(draw, chain, size)` arrays.
 
     A scale never exceeds `slack` times the spread of the positions. A coordinate that has not moved
-    keeps its scale. With `evaluate`, a low-rank fit also asks the density for its curvature.
+    keeps its scale. With `evaluate`, a low-rank fit also asks the density for its curvature. If
+    `used` is given, only the `(draw, chain)` points that it marks count.
+
+    For a dense metric, every array may have a leading axis of data sets.
     """
-    weight: Any = 1.0
+    weight: Any = 1.0 if used is None else as_rows(used[..., None])
     if gradient is not None:
-        whitened = current.whiten_gradient(gradient), _offsets(current, position)
-        weight = np.minimum(*map(robust_weights, whitened))
-    x = centred(position, weight)
-    g = None if gradient is None else centred(gradient, weight)
+        whitened = current.whiten_gradient(as_rows(gradient)), _offsets(current, position)
+        weight = weight * np.minimum(*map(robust_weights, whitened))
+    x = centred(as_rows(position), weight)
+    g = None if gradient is None else centred(as_rows(gradient), weight)
     spread = rms(x)
     scale = spread if g is None else matching_scale(spread, rms(g), slack)
     moved = (spread > 0) & np.isfinite(scale) & (scale > 0)
     limit = np.finfo(position.dtype).max ** 0.4  # so that its square cannot overflow
     scale = np.clip(np.where(moved, scale, current.marginal_scale()), 1 / limit, limit)
+    x = (x / scale[..., None, :]).reshape(position.shape)
     if g is None:
-        return current.refitted(ScaledPoints(scale, x / scale, None, slack))
+        return current.refitted(ScaledPoints(scale, x, None, slack))
+    g = (g * scale[..., None, :]).reshape(position.shape)
     curvature = evaluate and mean_curvature(
         evaluate, State(position[-1], None, gradient[-1]), scale
     )
-    return current.refitted(ScaledPoints(scale, x / scale, g * scale, slack, curvature))
+    return current.refitted(ScaledPoints(scale, x, g, slack, curvature))
+
+
+def scale_change(old_squares: np.ndarray, new_squares: np.ndarray) -> np.ndarray:
+    """The largest factor by which a refit changed a scale.
+
+    It compares two sums of squares along each whitened axis: of the same vectors, as the old metric
+    and the new one whiten them.
+    """
+    with np.errstate(all="ignore"):
+        change = np.abs(np.log(old_squares / new_squares)) / 2
+    return np.exp(change.max(-1, where=np.isfinite(change), initial=0))
 
 
 def widest_spread(metric: Metric, position: Any) -> float:
@@ -50,7 +71,8 @@ def widest_spread(metric: Metric, position: Any) -> float:
     eigenvalue of a sample covariance would be mostly noise in high dimension.
     """
     offset = _offsets(metric, position)
-    finding, measuring = split(centred(offset, robust_weights(offset)), MAX_POINTS // 2)
+    weighted = centred(offset, robust_weights(offset)).reshape(position.shape)
+    finding, measuring = split(weighted, MAX_POINTS // 2)
     axis = finding[np.argmax((finding**2).sum(1))]
     for _ in range(12):
         axis = axis / max(np.abs(axis).max(), 1e-300)
@@ -62,5 +84,6 @@ def widest_spread(metric: Metric, position: Any) -> float:
 
 
 def _offsets(metric: Metric, position: Any) -> np.ndarray:
-    """Whitened positions, about a centre that no outlying chain can move."""
-    return metric.whiten(position - np.median(position[-1], axis=0))
+    """Whitened positions in rows, about a centre that no outlying chain can move."""
+    centre = np.median(position[..., -1, :, :], axis=-2, keepdims=True)
+    return metric.whiten(as_rows(position) - centre)

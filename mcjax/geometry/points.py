@@ -1,4 +1,8 @@
-"""Statistics of the points that warm-up pools, which every fit shares."""
+"""Statistics of the points that warm-up pools, which every fit shares.
+
+Points are rows `(point, size)` or else `(draw, chain, size)`. Any axes before those are data sets,
+whose points are never mixed.
+"""
 
 from typing import Any
 
@@ -16,10 +20,11 @@ def matching_factor(x: np.ndarray, g: np.ndarray) -> np.ndarray:
     """A factor A of the S = A A^T that solves S cov(g) S = cov(x), for centred points in rows."""
     x_cov, g_cov = _covariance(x), _covariance(g)
     values, vectors = np.linalg.eigh(g_cov)
-    root = vectors * np.sqrt(np.maximum(values, RIDGE * values.mean()))
-    inverse_root = root / (root**2).sum(0)
-    values, vectors = np.linalg.eigh(root.T @ x_cov @ root)
-    return inverse_root @ vectors * np.maximum(values, 0) ** 0.25
+    floor = RIDGE * values.mean(-1, keepdims=True)
+    root = vectors * np.sqrt(np.maximum(values, floor))[..., None, :]
+    inverse_root = root / (root**2).sum(-2, keepdims=True)
+    values, vectors = np.linalg.eigh(root.mT @ x_cov @ root)
+    return inverse_root @ vectors * np.maximum(values, 0)[..., None, :] ** 0.25
 
 
 def balanced_factor(x: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -30,46 +35,54 @@ def balanced_factor(x: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 def split(values: np.ndarray, limit: int) -> tuple[np.ndarray, np.ndarray]:
     """Two thirds of the points and the other third, by chain if there are enough chains."""
-    num_draws, num_chains, size = values.shape
+    num_draws, num_chains, _ = values.shape[-3:]
     if num_chains >= 3:
         third = np.arange(num_chains) % 3 == 2
-        parts = values[:, ~third], values[:, third]
+        parts = values[..., ~third, :], values[..., third, :]
     else:
-        parts = values[num_draws // 3 :], values[: max(num_draws // 3, 1)]
-    finding, measuring = (part.swapaxes(0, 1).reshape(-1, size) for part in parts)
-    return at_most(finding, limit), at_most(measuring, MAX_POINTS)
+        parts = values[..., num_draws // 3 :, :, :], values[..., : max(num_draws // 3, 1), :, :]
+    finding, measuring = (as_rows(part.swapaxes(-3, -2)) for part in parts)
+    return at_most(finding, limit, -2), at_most(measuring, MAX_POINTS, -2)
 
 
-def at_most(points: np.ndarray, limit: int) -> np.ndarray:
-    count = len(points)
-    return points if count <= limit else points[np.arange(limit) * count // limit]
+def as_rows(values: np.ndarray) -> np.ndarray:
+    """`(draw, chain, size)` points as `(point, size)`."""
+    *data_sets, num_draws, num_chains, size = values.shape
+    return values.reshape(*data_sets, num_draws * num_chains, size)
 
 
-def robust_weights(vectors: np.ndarray) -> np.ndarray:
-    """Down-weight vectors far longer than the usual, as in the neck or the mouth of a funnel.
+def at_most(points: np.ndarray, limit: int, axis: int = 0) -> np.ndarray:
+    count = points.shape[axis]
+    return points if count <= limit else points.take(np.arange(limit) * count // limit, axis)
+
+
+def robust_weights(rows: np.ndarray) -> np.ndarray:
+    """Down-weight rows far longer than the usual, as in the neck or the mouth of a funnel.
 
     Their variance can be infinite. Any weights keep the fit exact for a Gaussian.
     """
-    size = np.linalg.norm(vectors, axis=-1, keepdims=True)
-    limit = OUTLYING * np.median(size)
-    return np.divide(limit, size, out=np.ones_like(size), where=size > limit if limit else False)
+    size = np.linalg.norm(rows, axis=-1, keepdims=True)
+    limit = OUTLYING * np.median(size, axis=-2, keepdims=True)
+    return np.divide(limit, size, out=np.ones_like(size), where=(size > limit) & (limit > 0))
 
 
-def centred(values: Any, weight: Any = 1.0) -> np.ndarray:
-    values = np.asarray(values, float)
-    values = values - values[0, 0]  # so that a constant becomes exactly zero
-    squared = np.broadcast_to(np.square(weight), (*values.shape[:2], 1))[..., 0]
-    return weight * (values - np.tensordot(squared / squared.sum(), values, 2))
+def centred(rows: Any, weight: Any = 1.0) -> np.ndarray:
+    """Each row's offset from the mean, times its weight. The mean weighs by the squares."""
+    rows = np.asarray(rows, float)
+    rows = rows - rows[..., :1, :]  # so that a constant becomes exactly zero
+    squared = np.broadcast_to(np.square(weight), (*rows.shape[:-1], 1)).mT
+    return weight * (rows - squared / squared.sum(-1, keepdims=True) @ rows)
 
 
-def rms(values: np.ndarray) -> np.ndarray:
-    points = values.reshape(-1, values.shape[-1]) if values.size else np.zeros((1, 0))
-    return np.sqrt(np.einsum("ij,ij->j", points, points) / len(points))
+def rms(rows: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("...ij,...ij->...j", rows, rows) / rows.shape[-2])
 
 
-def _covariance(points: np.ndarray) -> np.ndarray:
-    size = points.shape[1]
-    matrix = points.T @ points / len(points)
+def _covariance(rows: np.ndarray) -> np.ndarray:
+    count, size = rows.shape[-2:]
+    matrix = rows.mT @ rows / count
     # Too few points leave directions unseen. A wider ridge leaves those near the diagonal fit.
-    ridge = RIDGE if len(points) > size else 1e-4
-    return matrix + (ridge * np.trace(matrix) / size + 1e-100) * np.eye(size)
+    ridge = RIDGE if count > size else 1e-4
+    return matrix + (ridge * np.linalg.trace(matrix) / size + 1e-100)[..., None, None] * np.eye(
+        size
+    )

@@ -18,7 +18,7 @@ import numpy as np
 from mcjax._util.arguments import require_callable
 from mcjax._util.extras import require
 from mcjax._util.jax_settings import entry_point
-from mcjax.api import sample
+from mcjax.api import sample, sample_models
 from mcjax.engine.results import Results
 from mcjax.errors import ArgumentError, StartError
 from mcjax.interop import numpyro_discrete, numpyro_shares
@@ -135,7 +135,6 @@ class NumPyroModel:
         A data set is a dict of the model's arguments by name, which replace those that
         `from_numpyro` was given. The latent sites must keep their shapes.
         """
-        from mcjax.engine.many import sample_models
 
         def model_for(data_set: Any) -> NumPyroModel:
             return replace(self, _call=self._call.replacing(data_set))

@@ -11,9 +11,15 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
-from mcjax.jaxpr.equations import POINTWISE, as_written, inner_jaxprs
+from mcjax.jaxpr.equations import (
+    POINTWISE,
+    as_written,
+    called_jaxpr,
+    inner_jaxprs,
+    replay,
+    scan_sizes,
+)
 
 # The source of whatever has no known value: floats, and arrays that are traced elsewhere.
 UNKNOWN = -1
@@ -30,7 +36,6 @@ _COPIES = {
     **dict.fromkeys(("concatenate", "split", "stack", "unstack")),
     **{"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2},
 }
-_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
 
 
 class Known(NamedTuple):
@@ -54,21 +59,13 @@ def dependence(closed: Any, outputs: Sequence[Any]) -> list[np.ndarray]:
 
 
 def _follow(closed: Any, inputs: Sequence[Known], outputs: Any = None) -> list[Known]:
-    jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", [])
-    known = {v: _constant(v.aval, x) for v, x in zip(jaxpr.constvars, consts, strict=True)}
-    known.update(zip(jaxpr.invars, inputs, strict=True))
-
-    def read(variables: Sequence[Any]) -> list[Known]:
-        return [_constant(v.aval, v.val) if isinstance(v, Literal) else known[v] for v in variables]
-
-    for equation in jaxpr.eqns:
-        known.update(zip(equation.outvars, _apply(equation, read(equation.invars)), strict=True))
-    return read(jaxpr.outvars if outputs is None else outputs)
+    return replay(closed, inputs, _apply, constant=_constant, outputs=outputs)
 
 
-def _apply(equation: Any, inputs: list[Known]) -> list[Known]:
-    if equation.primitive.name in _CALLS:
-        return _follow(equation.params.get("jaxpr") or equation.params["call_jaxpr"], inputs)
+def _apply(equation: Any, *given: Known) -> list[Known]:
+    inputs = list(given)
+    if (called := called_jaxpr(equation)) is not None:
+        return _follow(called, inputs)
     if equation.primitive.name == "scan" and equation.params["length"]:
         return _scan(equation, inputs)
     avals, found = [v.aval for v in equation.outvars], _sources(equation, inputs)
@@ -174,15 +171,11 @@ def _product(left: np.ndarray, right: np.ndarray, dimension_numbers: Any) -> Any
 
 
 def _scan(equation: Any, inputs: list[Known]) -> list[Known]:
-    """Follow every step. What is sliced or stacked has one more axis outside than inside."""
+    """Follow every step."""
     body, length = equation.params["jaxpr"], equation.params["length"]
-
-    def count_whole(outside: Any, inside: Any) -> int:
-        return sum(v.aval.ndim == aval.ndim for v, aval in zip(outside, inside, strict=True))
-
-    num_carried = count_whole(equation.outvars, body.out_avals)
-    num_whole = count_whole(equation.invars, body.in_avals)
-    fixed, carried = inputs[: num_whole - num_carried], inputs[num_whole - num_carried : num_whole]
+    num_fixed, num_carried = scan_sizes(equation)
+    num_whole = num_fixed + num_carried
+    fixed, carried = inputs[:num_fixed], inputs[num_fixed:num_whole]
     order, rows = slice(None, None, -1 if equation.params["reverse"] else 1), []
     for step in range(length)[order]:
         sliced = [Known(x.sources[step, ...], x.value[step, ...]) for x in inputs[num_whole:]]

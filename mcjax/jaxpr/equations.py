@@ -49,12 +49,11 @@ _UNDERSTOOD = {
     *("random_bits", "optimization_barrier"),
     *("cond", "while", "remat2", "custom_vjp_call"),
 }
-# What is replayed is never differentiated again, so a custom derivative is just a call.
+# The primitives that call a jaxpr with their own inputs, and the parameter that holds it. What is
+# replayed is never differentiated again, so a custom derivative is just a call.
 _CALLS = {
-    "jit": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
+    **dict.fromkeys(("jit", "remat2"), "jaxpr"),
+    **dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"),
 }
 
 
@@ -79,27 +78,38 @@ def if_understood(jaxpr: Any, rewrite: Callable[[], Any], plain: Callable[[], An
 
 
 def replay(
-    closed: Any, args: Sequence[Any], rule: Rule, enters: Callable[..., bool] | None = None
+    closed: Any,
+    args: Sequence[Any],
+    rule: Rule,
+    enters: Callable[..., bool] = lambda equation, *_: True,
+    *,
+    constant: Callable[[Any, Any], Any] = lambda aval, value: value,
+    outputs: Sequence[Any] | None = None,
 ) -> list[Any]:
-    """The outputs of a closed jaxpr.
+    """The outputs of a jaxpr, with `rule` in place of each equation.
 
-    `rule` sees the equations inside calls in place of the calls: of all, or of those that `enters`
-    accepts, given the call's equation and its inputs.
+    Args:
+        enters: given a call's equation and inputs, whether `rule` is to see the equations inside
+            it in place of the call. A `jax.checkpoint` is never entered, which would undo it.
+        constant: from the type and value of a constant to what `rule` is to get for it.
+        outputs: the variables to return, if not the jaxpr's own.
     """
+    closed = as_closed(closed)
     jaxpr = closed.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *args], strict=True))
+    constants = map(constant, (v.aval for v in jaxpr.constvars), closed.consts)
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *args], strict=True))
 
     def read(variables: Sequence[Any]) -> list[Any]:
-        return [v.val if isinstance(v, Literal) else values[v] for v in variables]
+        return [constant(v.aval, v.val) if isinstance(v, Literal) else values[v] for v in variables]
 
     for equation in jaxpr.eqns:
-        inputs, called = read(equation.invars), _CALLS.get(equation.primitive.name)
-        if called and (enters is None or enters(equation, *inputs)):
-            outputs: Any = replay(equation.params[called], inputs, rule)
+        inputs, called = read(equation.invars), called_jaxpr(equation)
+        if called is not None and equation.primitive.name != "remat2" and enters(equation, *inputs):
+            results: Any = replay(called, inputs, rule, constant=constant)
         else:
-            outputs = rule(equation, *inputs)
-        values.update(zip(equation.outvars, outputs, strict=True))
-    return read(jaxpr.outvars)
+            results = rule(equation, *inputs)
+        values.update(zip(equation.outvars, results, strict=True))
+    return read(jaxpr.outvars if outputs is None else outputs)
 
 
 def as_written(equation: Any, *inputs: Any) -> Sequence[Any]:
@@ -108,6 +118,27 @@ def as_written(equation: Any, *inputs: Any) -> Sequence[Any]:
     with equation.ctx.manager:
         outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
     return outputs if primitive.multiple_results else [outputs]
+
+
+def called_jaxpr(equation: Any) -> Any:
+    """The jaxpr that an equation calls with its own inputs; None if it is not such a call."""
+    parameter = _CALLS.get(equation.primitive.name)
+    return parameter and equation.params[parameter]
+
+
+def as_closed(jaxpr: Any) -> Any:
+    return jaxpr if isinstance(jaxpr, ClosedJaxpr) else ClosedJaxpr(jaxpr, [])
+
+
+def scan_sizes(equation: Any) -> tuple[int, int]:
+    """How many constants and carried values a scan has. Their shapes say so in any JAX."""
+    body = equation.params["jaxpr"].jaxpr
+
+    def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(a.aval.shape == b.aval.shape for a, b in zip(outer, inner, strict=True))
+
+    num_carried = unstacked(equation.outvars, body.outvars)
+    return unstacked(equation.invars, body.invars) - num_carried, num_carried
 
 
 def primitives(jaxpr: Any) -> set[str]:

@@ -49,15 +49,9 @@ class Terms:
         varying = [x for x, own in zip(summands.items(), sources, strict=True) if any(own)]
 
         def evaluate(vector: Array) -> Array:
-            values = {closed.jaxpr.invars[0]: vector}
-
-            def record(equation: Any, *inputs: Any) -> Any:
-                outputs = as_written(equation, *inputs)
-                values.update(zip(equation.outvars, outputs, strict=True))
-                return outputs
-
-            replay(closed, [vector], record)
-            terms = [factor * jnp.ravel(values[v]).astype(vector.dtype) for v, factor in varying]
+            values = replay(closed, [vector], as_written, outputs=[v for v, _ in varying])
+            pairs = zip(values, varying, strict=True)
+            terms = [factor * jnp.ravel(x).astype(vector.dtype) for x, (_, factor) in pairs]
             return jnp.concatenate(terms) if terms else vector[:0]
 
         return cls(evaluate, [item for own in sources if any(own) for item in own])

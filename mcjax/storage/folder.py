@@ -71,6 +71,11 @@ class Folder:
             names = sorted(os.listdir(self.path))
         return (self.path / name for name in names if _PART.fullmatch(name))
 
+    def remove_parts(self, paths: Iterable[Path]) -> None:
+        with self._explained():
+            for path in paths:
+                path.unlink()
+
     def token(self) -> str | None:
         """Changes whenever the head does. None if there is no head."""
         if not self.has_head():

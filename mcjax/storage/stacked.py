@@ -1,4 +1,7 @@
-"""The results of many data sets, in blocks of arrays that have a leading axis for them."""
+"""The results of many data sets, stacked in arrays that have a leading axis for them.
+
+The file format calls each such stack a block.
+"""
 
 import dataclasses
 import math
@@ -15,7 +18,7 @@ from mcjax.storage.archive import Archive, Header
 from mcjax.storage.contents import STATS, Output
 from mcjax.target.layout import Layout
 
-# The numbers of a result that differ within a block.
+# The numbers of a result that differ within a stack.
 NUMBERS = "num_warmup", "num_evaluations", "num_divergences", "acceptance_rate"
 
 
@@ -26,11 +29,11 @@ class StackedResults:
     Attributes:
         indices: their places in the user's `data`.
         numbers: each of `NUMBERS`.
-        diagnoses: by the place in this block. One that is absent is ok, and has no notes.
+        diagnoses: by the place in this stack. One that is absent is ok, and has no notes.
         values: `(data set, chain, draw, k)`; None if there are no draws to keep.
         stats: `(data set, chain, draw, ...)`.
         table: `(data set, k, column)`, with the `COLUMNS` of a summary; None until it is made.
-        revive: from a place and its output to a run that can go on. It is never stored or sent.
+        as_run: from a place and its output to a run that can go on. It is never stored or sent.
     """
 
     indices: np.ndarray
@@ -42,14 +45,14 @@ class StackedResults:
     values: np.ndarray | None = None
     stats: dict[str, np.ndarray] = field(default_factory=dict)
     table: np.ndarray | None = None
-    revive: Callable[[int, Output], Any] | None = field(default=None, init=False)
+    as_run: Callable[[int, Output], Any] | None = field(default=None, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"revive": None}
+        return vars(self) | {"as_run": None}
 
     @classmethod
     def of(cls, index: int, output: Output, summary: Summary | None) -> "StackedResults":
-        """The block of a single result."""
+        """The stack of a single result."""
         return cls(
             indices=np.array([index]),
             num_chains=output.num_chains,
@@ -64,7 +67,7 @@ class StackedResults:
 
     @classmethod
     def empty(cls, indices: Any, problem: Problem) -> "StackedResults":
-        """The block of data sets that have no draws, for one reason."""
+        """The stack of data sets that have no draws, for one reason."""
         numbers = {name: np.zeros(len(indices), np.int64) for name in NUMBERS}
         return cls(
             indices=np.asarray(indices),
@@ -88,11 +91,20 @@ class StackedResults:
             self.table = _as_array(summary).reshape(len(self.indices), -1, len(COLUMNS))
         return self.table
 
+    @property
+    def nbytes(self) -> int:
+        arrays = self.indices, self.values, self.table, *self.numbers.values(), *self.stats.values()
+        return sum(x.nbytes for x in arrays if x is not None)
+
+    def has_problem(self, *kinds: str) -> bool:
+        """Whether any of the data sets has a problem of one of these kinds."""
+        return any(x.kind in kinds for found in self.diagnoses.values() for x in found.problems)
+
     def without_draws(self) -> "StackedResults":
         return dataclasses.replace(self, table=self.summarised(), values=None, stats={})
 
     def output(self, place: int, layout: Layout) -> Output:
-        """The result of one data set. Its arrays are views of the block's."""
+        """The result of one data set. Its arrays are views of the stack's."""
         values, summary = None if self.values is None else self.values[place], None
         if not self.num_draws:
             values = np.empty((self.num_chains, 0, layout.size), layout.dtype)
@@ -112,20 +124,20 @@ class StackedResults:
         )
 
 
-def pack(blocks: Sequence[StackedResults]) -> tuple[Header, dict[str, np.ndarray]]:
-    """The part of a header that lists `blocks`, and their arrays."""
+def pack(stacks: Sequence[StackedResults]) -> tuple[Header, dict[str, np.ndarray]]:
+    """The part of a header that lists `stacks`, and their arrays."""
     described = []
     arrays: dict[str, np.ndarray] = {}
-    for number, block in enumerate(blocks):
-        own = {"indices": block.indices, "values": block.values, "summary": block.table}
-        own |= block.numbers | {STATS + name: x for name, x in block.stats.items()}
+    for number, stack in enumerate(stacks):
+        own = {"indices": stack.indices, "values": stack.values, "summary": stack.table}
+        own |= stack.numbers | {STATS + name: x for name, x in stack.stats.items()}
         arrays |= {f"blocks/{number}/{name}": x for name, x in own.items() if x is not None}
-        diagnoses = block.diagnoses.items()
+        diagnoses = stack.diagnoses.items()
         described.append(
             {
-                "num_chains": block.num_chains,
-                "num_draws": block.num_draws,
-                "num_superchains": block.num_superchains,
+                "num_chains": stack.num_chains,
+                "num_draws": stack.num_draws,
+                "num_superchains": stack.num_superchains,
                 "diagnoses": {str(place): contents.pack_diagnosis(x) for place, x in diagnoses},
             }
         )
@@ -135,23 +147,23 @@ def pack(blocks: Sequence[StackedResults]) -> tuple[Header, dict[str, np.ndarray
 def unpack(archive: Archive) -> list[StackedResults]:
     """The inverse of `pack`."""
     arrays: list[dict[str, np.ndarray]] = [{} for _ in archive.header["blocks"]]
-    for member in archive:
+    for member in (x for x in archive if x.startswith("blocks/")):
         _, number, name = member.split("/", 2)
         arrays[int(number)][name] = archive[member]
     order = [archive.header["columns"].index(label) for label in COLUMNS]
     return [
         StackedResults(
             indices=own["indices"],
-            num_chains=block["num_chains"],
-            num_draws=block["num_draws"],
-            num_superchains=block["num_superchains"],
+            num_chains=stack["num_chains"],
+            num_draws=stack["num_draws"],
+            num_superchains=stack["num_superchains"],
             numbers={name: own[name] for name in NUMBERS},
-            diagnoses={int(k): contents.unpack_diagnosis(x) for k, x in block["diagnoses"].items()},
+            diagnoses={int(k): contents.unpack_diagnosis(x) for k, x in stack["diagnoses"].items()},
             values=own.get("values"),
             stats={k.removeprefix(STATS): x for k, x in own.items() if k.startswith(STATS)},
             table=own["summary"][..., order] if "summary" in own else None,
         )
-        for block, own in zip(archive.header["blocks"], arrays, strict=True)
+        for stack, own in zip(archive.header["blocks"], arrays, strict=True)
     ]
 
 

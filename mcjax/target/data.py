@@ -51,15 +51,29 @@ class Data:
         self._lent: list[Any] = []
 
     @classmethod
-    def read(cls, data: Any) -> "Data":
-        """Check `data` and put its arrays on the device. Pandas and lists become arrays."""
-        contents = Contents(data)
+    def read(cls, data: Any, is_stacked: bool = False) -> "Data":
+        """Check `data` and put its arrays on the device. Pandas and lists become arrays.
+
+        If it `is_stacked`, every array has a leading axis of data sets, and so must every output of
+        a function that is checked. A check then objects if it would to any one data set.
+        """
+        if isinstance(data, Data):
+            return data
+        contents = Contents(data, is_stacked)
         return cls(jax.device_put(contents.inputs), _Reading(contents))
 
     @property
     def value(self) -> Any:
         """`data` as the user's functions see it, unless they need another form."""
         return self._contents.assemble(self.arrays or self._contents.rounded, Form())
+
+    def form_for(self, function: Callable[..., Any]) -> Form:
+        """The form that a function takes, once it has passed the checks."""
+        return self._reading.forms[id(function)][1]
+
+    def as_given_to(self, function: Callable[..., Any]) -> Any:
+        """`data` exactly as such a function gets it."""
+        return self._contents.assemble(self.arrays, self.form_for(function))
 
     def as_constants(self) -> "Data":
         """The same data as NumPy values that a trace captures, so that NumPy may work on them."""
@@ -84,7 +98,7 @@ class Data:
         def bound(*args: Any) -> Any:
             if id(function) not in self._reading.forms:
                 self.inspect(function, args, takes_data=takes_data)
-            _, form = self._reading.forms[id(function)]
+            form = self.form_for(function)
             return function(*args, *self._arguments(self.arrays, form, takes_data))
 
         return bound

@@ -37,21 +37,22 @@ class Contents:
 
     Attributes:
         inputs: the arrays and floats, which a program takes as inputs.
+        is_series: for each leaf, whether it came from pandas.
     """
 
-    def __init__(self, data: Any) -> None:
-        self._data = data
+    def __init__(self, data: Any, is_stacked: bool = False) -> None:
+        self._data, self._is_stacked = data, is_stacked
         opened = jax.tree.map(tables.as_table, data, is_leaf=is_number_list)
         entries, self._tree = jax.tree.flatten_with_path(opened, is_leaf=is_number_list)
         self._names = ["data" + jax.tree_util.keystr(path) for path, _ in entries]
         named = {name: x for name, (_, x) in zip(self._names, entries, strict=True)}
         with stepping_aside():
             tables.check_row_order({k: x for k, x in named.items() if tables.is_series(x)})
-        self._is_series = [tables.is_series(x) for _, x in entries]
+        self.is_series = [tables.is_series(x) for _, x in entries]
         self._leaves = [_read_leaf(k, x) for k, (_, x) in zip(self._names, entries, strict=True)]
         self._slots = [i for i, leaf in enumerate(self._leaves) if _is_input(leaf)]
         self.inputs = [self._leaves[i] for i in self._slots]
-        self.has_methods = any(self._is_series) or any(np.ma.isMA(x) for _, x in entries)
+        self.has_methods = any(self.is_series) or any(np.ma.isMA(x) for _, x in entries)
 
     @property
     def is_empty(self) -> bool:
@@ -72,8 +73,10 @@ class Contents:
 
     def described(self) -> list[Input]:
         """The inputs, as the checks of a trace know them."""
-        slots = self._slots
-        return [Input(concrete(self._leaves[i]), self._names[i], self._is_series[i]) for i in slots]
+        return [
+            Input(concrete(self._leaves[i]), self._names[i], self.is_series[i], self._is_stacked)
+            for i in self._slots
+        ]
 
     def not_finite(self, form: Form, ignored: set[str]) -> tuple[list[str], list[str]]:
         """The names of the arrays with missing values, and of those with infinite ones."""
@@ -96,7 +99,7 @@ class Contents:
     def _constants(self) -> list[Any]:
         copies = [x if is_key(x) else np.array(x) for x in self.inputs]
         pairs = zip(self._slots, copies, strict=True)
-        return [x.view(tables.Column) if self._is_series[i] else x for i, x in pairs]
+        return [x.view(tables.Column) if self.is_series[i] else x for i, x in pairs]
 
     @functools.cached_property
     def _untouched(self) -> Any:

@@ -82,6 +82,11 @@ class Layout:
         """A name for each coordinate of the flat vector."""
         return [name for x in self.leaves for name in scalar_names(x.name, x.free_shape)]
 
+    def zeros(self) -> Any:
+        """A position of the right shapes and types for a trace. It takes no memory."""
+        leaves = [np.broadcast_to(np.zeros((), x.dtype), x.shape) for x in self.leaves]
+        return self.tree.unflatten(leaves)
+
     def unflatten(self, flat: Any) -> Any:
         """The user's position at `flat`."""
         values = []

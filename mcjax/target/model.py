@@ -6,7 +6,6 @@ from functools import cached_property, partial
 from typing import Any, Literal
 
 import jax
-import numpy as np
 
 from mcjax.errors import ArgumentError, DensityError
 from mcjax.jaxpr.cost import Cost, estimate_cost, unused_inputs
@@ -39,12 +38,11 @@ class Model:
     @classmethod
     def trace(cls, logdensity: Callable[..., Any], data: Data, layout: Layout) -> "Model":
         require_point_function("logdensity", logdensity, data.value)
-        leaves = [np.broadcast_to(np.zeros((), x.dtype), x.shape) for x in layout.leaves]
-        position = layout.tree.unflatten(leaves)
+        position, num_leaves = layout.zeros(), len(layout.leaves)
         with explained("logdensity"):
             form, traced = data.inspect(logdensity, [position], partial(as_scalar, "logdensity"))
         jaxpr, data = traced.jaxpr, data.as_constants() if form.constant else data
-        cost = estimate_cost(jaxpr, [i < len(leaves) for i in range(len(jaxpr.invars))])
+        cost = estimate_cost(jaxpr, [i < num_leaves for i in range(len(jaxpr.invars))])
         flags = zip(layout.leaves, unused_inputs(jaxpr), strict=False)
         unused = tuple(leaf.name for leaf, flag in flags if flag and leaf.stop > leaf.start)
         model = cls(logdensity, data, layout, cost, unused, may_lack_derivative(jaxpr))

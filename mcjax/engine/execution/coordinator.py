@@ -42,6 +42,10 @@ class Coordinator:
         ends = [-(-total * index // self.count) for index in range(self.count + 1)]
         return list(map(range, ends[:-1], ends[1:]))
 
+    def own_share(self, items: np.ndarray) -> np.ndarray:
+        """This process's items. Neighbours are often alike in cost, so they are dealt in turn."""
+        return items[self.index :: self.count]
+
     def progress(self, enabled: bool | None) -> Progress:
         """A progress bar that only the leader shows."""
         return Progress(enabled if self.index == 0 else False)

@@ -57,15 +57,18 @@ class Devices:
         return 1 if self.mesh is None else self.mesh.size
 
     @property
+    def listed(self) -> list[Any]:
+        return jax.local_devices()[:1] if self.mesh is None else list(self.mesh.devices)
+
+    @property
     def are_cpus(self) -> bool:
-        devices = jax.local_devices() if self.mesh is None else self.mesh.devices
-        return devices[0].platform == "cpu"
+        return self.listed[0].platform == "cpu"
 
     @property
     def memory(self) -> float:
         """The bytes that the smallest device has. One that does not say is taken to be the host."""
-        devices = jax.local_devices()[:1] if self.mesh is None else self.mesh.devices
-        return min((x.memory_stats() or {}).get("bytes_limit") or memory.limit() for x in devices)
+        statistics = (device.memory_stats() or {} for device in self.listed)
+        return min(x.get("bytes_limit") or memory.limit() for x in statistics)
 
     def wants_accelerator_plan(self) -> bool:
         """Whether to use the accelerator's plan. The variable MCJAX_PLAN overrules the devices."""

@@ -1,11 +1,9 @@
 """Fit one model to many data sets.
 
-`api` reads the arguments into groups of data sets of one shape. `queue` sends them, a cohort at a
-time, through `warmup` and `sampling`, which work on arrays with a leading axis of data sets. It
-gives each data set that this shared path does not settle to `mcjax.sample`.
+This folder only schedules. It reads data, checks draws, tests arrival and fits metrics with the
+code that `sample` uses, over a leading axis of data sets.
+
+`data_sets` stacks the data sets of each shape, and `screening` checks a whole stack at once.
+`queue` sends them through `warmup` and `sampling`, which advance their chains in the one program
+of `slots`. A data set that this does not settle is sampled by itself, by the driver of `sample`.
 """
-
-from mcjax.engine.many.api import sample_many, sample_models
-from mcjax.engine.results import Results
-
-__all__ = ["Results", "sample_many", "sample_models"]

@@ -1,8 +1,9 @@
-"""From a job to its results: screen the data, share out what is left to do, and gather it."""
+"""From a job to its results: share out what is left to do, and gather it."""
 
 import math
-import uuid
+from collections.abc import Callable
 from contextlib import ExitStack, closing
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,89 +15,80 @@ from mcjax.engine.execution.interruption import CutShortError, StopSignal, unint
 from mcjax.engine.many import checkpoint
 from mcjax.engine.many.job import Job
 from mcjax.engine.many.queue import Queue
-from mcjax.engine.many.screening import BAD_DATA, screen
+from mcjax.engine.many.sizes import WAYS_OUT, Sizes
 from mcjax.engine.results import UNFINISHED, Results
-from mcjax.result import Result
 from mcjax.storage.folder import Folder
 from mcjax.storage.stacked import StackedResults
 
-CUT_SHORT = {"interrupted", "out_of_time", "out_of_memory"}
+R = TypeVar("R")
+CUT_SHORT = "interrupted", "out_of_time", "out_of_memory"
 GO_ON = "Sample it in another call. With checkpoint=, the same call goes on from here."
 
 
-def run(job: Job, folder: Folder | None, began: float, progress: Progress) -> Results[Result]:
+def run(
+    job: Job, make_result: Callable[..., R], folder: Folder | None, began: float, progress: Progress
+) -> Results[R]:
     """Sample every data set that the checkpoint in `folder`, if there is one, does not hold."""
-    coordinator = job.call.coordinator
-    for call in job.calls.values():
-        job.require_layout(call.recorder.layout)
+    coordinator, sizes = job.call.coordinator, Sizes(job)
+    sizes.require_room()
     coordinator.require_same_call(
         job.describe, lambda a, b: identity.differences(a[0], b[0]) or a[1].differences(b[1])
     )
+    # Processes do not wait for each other while they sample, so each stops by itself.
+    stop = StopSignal(job.goal.max_seconds, began, Coordinator())
+    queue = Queue(job, make_result, stop, began + (job.goal.max_seconds or math.inf))
     with ExitStack() as stack:
-        earlier = stack.enter_context(checkpoint.resumed(folder, job)) if folder else []
+        earlier: list[StackedResults] = []
+        if folder:
+            earlier = stack.enter_context(checkpoint.resumed(folder, job, queue.probes_at))
         is_left = np.ones(job.count, bool)
-        for block in earlier:
-            is_left[block.indices] = False
-        own = _own_share(np.flatnonzero(is_left), coordinator)
+        for results in earlier:
+            is_left[results.indices] = False
+        own = coordinator.own_share(np.flatnonzero(is_left))
+        room = sizes.room - sum(results.nbytes for results in earlier)
         with coordinator.together():
-            found, missing = _sample(job, own, folder, began, progress)
+            found, missing = _sample(queue, own, stop, room, folder, progress)
         shares = coordinator.collect((found, missing))
-    found = [*earlier, *(block for share, _ in shares for block in share)]
+    has_failed_everywhere = len(own) == job.count and not any(x.num_chains for x in found)
+    if queue.error and has_failed_everywhere and not missing:
+        raise queue.error  # what fails on every data set is no fault of the data
+    found = [*earlier, *(results for share, _ in shares for results in share)]
     missing = next((reason for _, reason in shares if reason), UNFINISHED)
-    return Results(job.count, job.call.recorder.layout, found, Result._of, missing)
+    return Results(job.count, job.call.recorder.layout, found, make_result, missing)
 
 
 def _sample(
-    job: Job, indices: np.ndarray, folder: Folder | None, began: float, progress: Progress
+    queue: Queue,
+    indices: np.ndarray,
+    stop: StopSignal,
+    room: float,
+    folder: Folder | None,
+    progress: Progress,
 ) -> tuple[list[StackedResults], Problem | None]:
     """The results of these data sets, and the reason if some are left out."""
-    # Processes do not wait for each other here, so each stops by itself.
-    stop = StopSignal(job.goal.max_seconds, began, Coordinator())
-    queue = Queue(job, stop, began + (job.goal.max_seconds or math.inf))
     found: list[StackedResults] = []
-    problems: dict[int, Problem] = {}
     num_left = len(indices)
-
-    def keep(block: StackedResults) -> None:
-        nonlocal num_left
-        for place in np.flatnonzero(np.isin(block.indices, list(problems))) if problems else ():
-            if block.num_chains:
-                block.annotate(int(place), [problems[block.indices[place]]])
-        kinds = {x.kind for diagnosis in block.diagnoses.values() for x in diagnosis.problems}
-        with uninterrupted():
-            found.append(block)
-            if folder and not kinds & CUT_SHORT:
-                checkpoint.write(folder, block)
-        num_left -= len(block.indices)
-        progress.show("sampling", 1 - num_left / len(indices), f"{num_left:,} data sets left")
-
     try:
-        with stop.running():
-            todo = {}
-            for group in job.groups:
-                is_own = np.isin(group.indices, indices)
-                if is_own.any() and group in job.calls:
-                    for row, problem in screen(group, job.calls[group].model).items():
-                        if problem.kind != BAD_DATA:
-                            problems[group.indices[row]] = problem
-                        elif is_own[row]:
-                            is_own[row] = False
-                            keep(StackedResults.empty(group.indices[[row]], problem))
-                if is_own.any():
-                    todo[group] = np.flatnonzero(is_own)
-            with closing(queue.run(todo)) as blocks:
-                for block in blocks:
-                    keep(block)
+        with stop.running(), closing(queue.run(indices)) as outcomes:
+            for finished in outcomes:
+                with uninterrupted():
+                    found.append(finished.results)
+                    if folder and not finished.results.has_problem(*CUT_SHORT):
+                        checkpoint.write(folder, finished, queue.probes_at)
+                num_left -= len(finished.results.indices)
+                detail = f"{num_left:,} data sets left"
+                progress.show("sampling", 1 - num_left / len(indices), detail)
+                room -= finished.nbytes
+                if room < 0 and num_left:
+                    return found, _unfinished(
+                        "out_of_memory", "the results filled memory", WAYS_OUT
+                    )
     except CutShortError as reason:
-        cause = f"{reason.cause} before this data set was finished."
-        return found, Problem(reason.kind, "the run", cause, GO_ON)
-    if queue.error and len(indices) == job.count and not any(x.num_chains for x in found):
-        raise queue.error  # what fails on every data set is no fault of the data
+        return found, _unfinished(reason.kind, reason.cause, GO_ON)
+    except MemoryError:
+        return found, _unfinished("out_of_memory", "memory ran out", WAYS_OUT)
     return found, None
 
 
-def _own_share(indices: np.ndarray, coordinator: Coordinator) -> np.ndarray:
-    """This process's data sets. Neighbours are often alike in cost, so they are dealt in turn."""
-    token = uuid.uuid4().hex
-    tokens = coordinator.collect(token)
-    return indices[tokens.index(token) :: len(tokens)]
+def _unfinished(kind: str, cause: str, remedy: str) -> Problem:
+    return Problem(kind, "the run", f"{cause} before this data set was finished.", remedy)

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mcjax.engine.many.data_sets import DATA_ERRORS, Group
-from mcjax.engine.many.screening import without_warnings
+from mcjax.engine.many.data_sets import StackedData
 from mcjax.errors import ArgumentError
 from mcjax.kernels.base import Kernel
 from mcjax.target.data import Data, is_number_list
+from mcjax.target.inspection.doubts import recorded_doubts
 from mcjax.target.model import Model
 from mcjax.target.position import read_init, read_starts
 
@@ -29,26 +29,30 @@ class Inits(NamedTuple):
 
 
 def read_inits(
-    init: Any, logdensity: Callable[..., Any], groups: list[Group], constraints: Any, kernel: Any
+    init: Any,
+    logdensity: Callable[..., Any],
+    stacks: list[StackedData],
+    constraints: Any,
+    kernel: Any,
 ) -> Inits:
     """`init` is read as one position unless it has an entry for each data set."""
-    count, group = sum(map(len, groups)), max(groups, key=len)
-    row = group.examples()[0]
+    count, stack = sum(map(len, stacks)), max(stacks, key=len)
+    row = stack.examples()[0]
 
     def read(position: Any) -> Any:
         def mark(x: Any) -> Any:
-            return kernel._read_position(x, group.plain(row)) if isinstance(kernel, Kernel) else x
+            return kernel._read_position(x, stack.plain(row)) if isinstance(kernel, Kernel) else x
 
         return read_init(position, constraints, mark)
 
     def fits(position: Any, rank_promotion: str) -> bool:
-        with suppress(*DATA_ERRORS), jax.numpy_rank_promotion(rank_promotion), without_warnings():
-            Model.trace(logdensity, Data.read(group.given(row)), read(position)[0])
+        with suppress(Exception), jax.numpy_rank_promotion(rank_promotion), recorded_doubts():
+            Model.trace(logdensity, Data.read(stack.given(row)), read(position)[0])
             return True
         return False
 
     each = _entries(init, count)
-    if each is None or not _is_one_for_each(init, each(group.indices[row]), fits):
+    if each is None or not _is_one_for_each(init, each(stack.indices[row]), fits):
         flat = read(init)[1]
         return Inits(lambda _: init, np.broadcast_to(flat, (count, len(flat))))
     layout = read(each(0))[0]

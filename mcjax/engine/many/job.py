@@ -2,22 +2,28 @@
 
 import functools
 import hashlib
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mcjax.api import sample
+from mcjax._util.arguments import require_callable
 from mcjax.engine.call import Call
 from mcjax.engine.identity import NUM_PROBES, Facts, Probes
-from mcjax.engine.many.data_sets import DATA_ERRORS, Group
-from mcjax.engine.many.inits import Inits
-from mcjax.engine.many.screening import without_warnings
+from mcjax.engine.many.data_sets import StackedData, read_stacks
+from mcjax.engine.many.inits import Inits, read_inits
 from mcjax.engine.settings import Goal
 from mcjax.errors import ArgumentError
-from mcjax.result import Result
+from mcjax.target.data import Data
+from mcjax.target.inspection.doubts import recorded_doubts
 from mcjax.target.layout import Layout
+
+# Compiling for more shapes than this takes longer than sampling thousands of small data sets.
+MAX_QUIET_SHAPES = 8
+# As many chains as `sample` runs, so that a second mode is as likely to be found.
+NUM_CHAINS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,32 +32,68 @@ class Job:
 
     Attributes:
         track: a function of a position and a data set, or None.
-        options: the keywords that are the same in every call to `sample`, but for the goal.
+        options: the keywords of `Call.read` that are the same for every data set.
     """
 
     logdensity: Callable[..., Any]
-    groups: list[Group]
+    stacks: list[StackedData]
     inits: Inits
     key: Any
     track: Callable[[Any, Any], Any] | None
     goal: Goal
     options: dict[str, Any]
 
+    @classmethod
+    def read(
+        cls,
+        logdensity: Callable[..., Any],
+        init: Any,
+        track: Callable[[Any, Any], Any] | None,
+        goal: Goal,
+        /,
+        *,
+        key: Any,
+        data: Any,
+        **options: Any,
+    ) -> "Job":
+        require_callable("logdensity", logdensity)
+        stacks = read_stacks(data)
+        if len(stacks) > MAX_QUIET_SHAPES:
+            warnings.warn(
+                f"data has {len(stacks):,} different shapes, and each is compiled by itself, which "
+                "takes a second or more. Pad the data sets to a few common shapes, and mask the "
+                "padding in logdensity. Data sets that hold different strings count as different "
+                "too.",
+                stacklevel=5,
+            )
+        constraints, kernel = options.get("constraints"), options.get("kernel")
+        inits = read_inits(init, logdensity, stacks, constraints, kernel)
+        job = cls(logdensity, stacks, inits, key, track, goal, options)
+        for call in job.calls.values():
+            job.require_layout(call.recorder.layout)
+        goal.require_feasible(job.call.settings, job.call.settings.num_chains or 1)
+        return job
+
     @property
     def count(self) -> int:
-        return sum(map(len, self.groups))
+        return sum(map(len, self.stacks))
+
+    @property
+    def num_chains(self) -> int:
+        """Of a data set that is sampled beside others."""
+        return self.call.settings.num_chains or NUM_CHAINS
 
     @functools.cached_property
-    def calls(self) -> dict[Group, Call]:
-        """For each group that has a sound data set, the call to `sample` for such a one."""
+    def calls(self) -> dict[StackedData, Call]:
+        """For each stack that has a sound data set, the call to `sample` for such a one."""
         calls, errors = {}, []
-        for group in self.groups:
-            for row in group.examples():
+        for stack in self.stacks:
+            for row in stack.examples():
                 try:
-                    with without_warnings():
-                        calls[group] = Call.read(key=self.key, **self._arguments(group, row))
+                    with recorded_doubts():
+                        calls[stack] = self._read_call(stack, row, self.key)
                     break
-                except DATA_ERRORS as error:
+                except Exception as error:
                     errors.append(error)
         if not calls:
             raise errors[0]
@@ -62,19 +104,11 @@ class Job:
         """One of `calls`, for what they all have in common."""
         return next(iter(self.calls.values()))
 
-    def call_for(self, group: Group, row: Any) -> Call:
-        with without_warnings():
-            return Call.read(key=self._key(group, row), **self._arguments(group, row))
-
-    def sample_one(self, group: Group, row: int, **changed: Any) -> Result:
-        """`mcjax.sample` on one data set, with a key of its own."""
-        goal: dict[str, Any] = {
-            "num_draws": self.goal.num_draws,
-            "target_ess": self.goal.target_ess,
-        }
-        arguments = self._arguments(group, row) | goal | changed
-        with without_warnings():
-            return sample(key=self._key(group, row), progress=False, **arguments)
+    def call_for(self, stack: StackedData, row: Any, **changed: Any) -> Call:
+        """The call to `sample` for one data set, with a key of its own."""
+        spawn_key = int(stack.indices[row]), 1  # its noise among the others has the stream 0
+        key = np.random.SeedSequence(self.call.seed, spawn_key=spawn_key).generate_state(2)
+        return self._read_call(stack, row, key, **changed)
 
     def require_layout(self, recorded: Layout) -> None:
         """Refuse results that cannot stand in one table with the others."""
@@ -86,31 +120,30 @@ class Job:
 
     def describe(self) -> tuple[Facts, Probes]:
         """What another call must match if it is to share this one's results."""
-        call = self.call
-        contents = [group.digest() for group in self.groups]
-        facts = call.facts | {
+        contents = [stack.digest() for stack in self.stacks]
+        facts = self.call.facts | {
             "the number of data sets": self.count,
             "the data sets": _short("".join(contents).encode()),
             "init": _short(self.inits.flat.tobytes()),
             "num_draws": self.goal.num_draws,
             "target_ess": self.goal.target_ess,
         }
-        shifts = np.sin(np.arange(1, 1 + NUM_PROBES * len(call.init))).reshape(NUM_PROBES, -1)
-        points = call.init + ~call.model.layout.discrete * shifts.astype(call.init.dtype)
-        return facts, call.probes_at(points)
+        return facts, self.call.probes_at(self.points_around(self.call.init))
 
-    def _key(self, group: Group, row: int) -> np.ndarray:
-        spawn_key = int(group.indices[row]), 1  # its noise among the others has the stream 0
-        return np.random.SeedSequence(self.call.seed, spawn_key=spawn_key).generate_state(2)
+    def points_around(self, init: np.ndarray) -> np.ndarray:
+        """A few fixed positions near a flat one, at which to compare two models."""
+        shifts = np.sin(np.arange(1, 1 + NUM_PROBES * len(init))).reshape(NUM_PROBES, -1)
+        return init + ~self.call.model.layout.discrete * shifts.astype(init.dtype)
 
-    def _arguments(self, group: Group, row: int) -> dict[str, Any]:
-        track = self.track
-        return self.options | {
-            "logdensity": self.logdensity,
-            "init": self.inits.given(group.indices[row]),
-            "data": group.given(row),
-            "track": None if track is None else lambda x: track(x, group.plain(row)),
-        }
+    def _read_call(self, stack: StackedData, row: int, key: Any, **changed: Any) -> Call:
+        data, track = Data.read(stack.given(row)), self.track
+
+        def tracked(position: Any) -> Any:
+            assert track is not None
+            return track(position, data.as_given_to(self.logdensity))
+
+        init, options = self.inits.given(stack.indices[row]), self.options | changed
+        return Call.read(self.logdensity, init, key, data=data, track=track and tracked, **options)
 
 
 def _short(content: bytes) -> str:

@@ -1,5 +1,6 @@
-"""Work through the data sets: cohorts on threads first, and then the hard ones with `sample`."""
+"""Work through the data sets: most of them together on threads, and then the rest one by one."""
 
+import dataclasses
 import math
 import queue
 import time
@@ -12,159 +13,239 @@ import jax
 import numpy as np
 
 from mcjax._util.jax_settings import for_another_thread
+from mcjax._util.progress import Progress
 from mcjax._util.threads import limited_blas, num_cores
+from mcjax.diagnosis import Problem
+from mcjax.engine import driver
 from mcjax.engine.execution.interruption import CutShortError, StopSignal
+from mcjax.engine.identity import NUM_PROBES, Probes
 from mcjax.engine.many import sampling, warmup
-from mcjax.engine.many.data_sets import DATA_ERRORS, Group
+from mcjax.engine.many.data_sets import StackedData
 from mcjax.engine.many.job import Job
-from mcjax.engine.many.outcomes import HandOver
-from mcjax.engine.many.screening import refusal
-from mcjax.engine.many.slots import Slots
+from mcjax.engine.many.sampling import Finished
+from mcjax.engine.many.screening import BAD_DATA, doubtful, refusal, screen
+from mcjax.engine.many.sizes import Sizes
+from mcjax.engine.many.slots import HandOver, Slots
+from mcjax.errors import own_exceptions
 from mcjax.kernels.schedule import Schedule
-from mcjax.result import Result
+from mcjax.state import concatenate, take
 from mcjax.storage.stacked import StackedResults
+from mcjax.target.data_forms import Form
+from mcjax.target.inspection.doubts import recorded_doubts
 
-# As many chains as `sample` runs, so that a second mode is as likely to be found.
-NUM_CHAINS = 16
 # Fewer chains cannot fit a metric in one window, and more are better run as superchains.
 MIN_CHAINS, MAX_CHAINS = 4, 63
 # Nor can one window fit a dense metric for more parameters than this.
 MAX_SIZE = 64
-# A cohort fills the slots up to so many times, and its draws take at most about so many bytes.
-MAX_FILLINGS, COHORT_BYTES = 8, 2**27
-# A draw has about so many statistics.
-NUM_STATISTICS = 6
+# A worker takes as many data sets at a time as fill the slots up to so many times.
+MAX_CALLS = 8
 # The seconds between looks at the clock.
 TICK = 0.1
 
 
 class Queue:
-    """The data sets that one process has yet to sample.
+    """Samples the data sets of one process.
+
+    `make_result` is `Result._of`, and `deadline` the time at which `max_seconds` run out.
 
     Attributes:
-        error: the first that `sample` raised on a single data set.
+        error: the first that a data set raised when it was sampled by itself.
     """
 
-    def __init__(self, job: Job, stop: StopSignal, deadline: float) -> None:
-        self._job, self._stop, self._deadline = job, stop, deadline
+    def __init__(
+        self, job: Job, make_result: Callable[..., Any], stop: StopSignal, deadline: float
+    ) -> None:
+        self._job, self._make_result, self._stop, self._deadline = job, make_result, stop, deadline
         self.error: Exception | None = None
-        placed = job.call.devices.replicate(np.zeros(()))
-        self._devices = sorted(placed.sharding.device_set, key=lambda device: device.id)
+        self._devices = job.call.devices.listed
         is_threaded = len(self._devices) == 1 and job.call.devices.are_cpus
         self._workers = self._devices * (num_cores() if is_threaded else 1)
+        self._slots: dict[StackedData, Slots | str] = {}
 
-    def run(self, todo: dict[Group, np.ndarray]) -> Generator[StackedResults]:
-        """Yield the results of these rows of each group as they come."""
-        hard: list[tuple[Group, HandOver]] = []
-        for group, rows in todo.items():
-            self._stop.check()
-            slots = self._slots(group)
-            if isinstance(slots, str):
-                hard.append((group, HandOver(rows, slots)))
+    def run(self, indices: np.ndarray) -> Generator[Finished]:
+        """Yield the results of these data sets as they come."""
+        hard: list[tuple[StackedData, HandOver]] = []
+        for stack in self._job.stacks:
+            if not len(rows := np.flatnonzero(np.isin(stack.indices, indices))):
                 continue
-            with closing(self._together(slots, rows)) as outcomes:
+            with closing(self._run_stack(stack, rows)) as outcomes:
                 for outcome in outcomes:
-                    if isinstance(outcome, StackedResults):
+                    if isinstance(outcome, Finished):
                         yield outcome
                     elif len(outcome.rows):
-                        hard.append((group, outcome))
-        for group, (rows, reason, starts) in hard:
-            for place, row in enumerate(rows):
+                        hard.append((stack, outcome))
+        for stack, (rows, reason, starts) in hard:
+            for place, row in enumerate(rows.tolist()):
                 self._stop.check()
-                block = self._alone(group, row, None if starts is None else starts[place])
-                if block.num_chains:
-                    block.annotate(0, notes=[f"This data set was sampled by itself, as {reason}."])
-                yield block
-                if cut := [x for x in block.diagnoses[0].problems if x.kind == "interrupted"]:
-                    raise CutShortError(cut[0].kind, "Ctrl-C or a notice interrupted it")
+                finished = self._alone(
+                    stack, row, reason, None if starts is None else starts[place]
+                )
+                yield finished
+                if finished.results.has_problem("interrupted"):
+                    raise CutShortError("interrupted", "Ctrl-C or a notice interrupted it")
 
-    def _slots(self, group: Group) -> Slots | str:
-        """The program that a group's data sets share, or the reason why they can share none."""
-        job, call = self._job, self._job.calls.get(group)
+    def probes_at(self, indices: np.ndarray, points: np.ndarray) -> Probes:
+        """The model's values for data sets of one stack, at `(data set, point, size)` positions."""
+        stack = next(x for x in self._job.stacks if indices[0] in x.indices)
+        rows, slots = np.searchsorted(stack.indices, indices), self._slots_for(stack)
+        # A single data set may be one that the shared program would get wrong.
+        if isinstance(slots, Slots) and len(rows) > 1:
+            with jax.default_device(self._devices[0]):  # where its program is compiled already
+                return slots.probes_at(rows, points)
+        with recorded_doubts():
+            calls = (self._job.call_for(stack, row) for row in rows)
+            each = [call.probes_at(x) for call, x in zip(calls, points, strict=True)]
+        return concatenate(take(each, None))
+
+    def _run_stack(self, stack: StackedData, rows: np.ndarray) -> Generator[Finished | HandOver]:
+        self._stop.check()
+        slots = self._slots_for(stack)
+        if isinstance(slots, str):
+            yield HandOver(rows, slots)
+            return
+        with jax.default_device(self._devices[0]):
+            problems, inexact = screen(slots, rows, self._stop.check)
+        refused = [row for row, problem in problems.items() if problem.kind == BAD_DATA]
+        yield from (_refused(stack.indices[row], problems[row]) for row in refused)
+        yield HandOver(np.setdiff1d(inexact, refused).astype(int), "it needs Python's own integers")
+        doubts = {stack.indices[row]: problem for row, problem in problems.items()}
+        with closing(self._together(slots, np.setdiff1d(rows, refused + inexact))) as outcomes:
+            for outcome in outcomes:
+                if isinstance(outcome, Finished):
+                    for place, index in enumerate(outcome.results.indices if doubts else ()):
+                        if index in doubts:
+                            outcome.results.annotate(place, [doubts[index]])
+                yield outcome
+
+    def _slots_for(self, stack: StackedData) -> Slots | str:
+        """The program that a stack's data sets share, or the reason why they can share none."""
+        if stack not in self._slots:
+            try:
+                self._slots[stack] = self._obstacle(stack) or Slots(self._job, stack)
+            except Exception:
+                self._slots[stack] = "the model cannot be traced for many data sets at once"
+        return self._slots[stack]
+
+    def _obstacle(self, stack: StackedData) -> str | None:
+        job, call = self._job, self._job.calls.get(stack)
         if call is None:
             return "the model failed on others of its shape"
         layout, settings = call.model.layout, call.settings
-        num_chains = settings.num_chains or NUM_CHAINS
         has_schedule = isinstance(call.kernel.initial_tuning(layout).extra, Schedule)
-        if job.options["kernel"] is not None or not has_schedule:
+        if job.options.get("kernel") is not None or not has_schedule:
             return "only the default kernel of a smooth model runs on many data sets at once"
+        if call.model.data.form_for(job.logdensity) != Form():
+            return "the model needs the values of its data while it is traced"
         if layout.size > MAX_SIZE:
             return f"the model has more than {MAX_SIZE} parameters"
-        if not MIN_CHAINS <= num_chains <= MAX_CHAINS:
+        if not MIN_CHAINS <= job.num_chains <= MAX_CHAINS:
             return f"num_chains is not between {MIN_CHAINS} and {MAX_CHAINS}"
         if settings.num_warmup is not None and settings.num_warmup < warmup.MIN_WARMUP:
             return f"num_warmup is under {warmup.MIN_WARMUP}"
-        if self._bytes_each(num_chains) > COHORT_BYTES:
-            return "its draws take much memory"
-        try:
-            return Slots(job, group, num_chains)
-        except DATA_ERRORS:
-            call.model.require_differentiable()
-            return "the model needs the values of its data while it is traced"
+        return None if Sizes(job).most_at_a_time() else "its draws take much memory"
 
-    def _bytes_each(self, num_chains: int) -> int:
-        call = self._job.call
-        width = call.model.layout.size + call.recorder.layout.size + NUM_STATISTICS
-        length = sampling.lengths(self._job.goal, num_chains)[-1]
-        return num_chains * length * width * call.init.itemsize
-
-    def _together(self, slots: Slots, rows: np.ndarray) -> Generator[StackedResults | HandOver]:
-        """Share out the rows in cohorts. A worker that has finished one takes the next."""
-        most = min(MAX_FILLINGS * slots.count, COHORT_BYTES // self._bytes_each(slots.num_chains))
-        count = len(self._workers) * math.ceil(len(rows) / most / len(self._workers))
-        size = min(slots.count * math.ceil(len(rows) / count / slots.count), most)
-        cohorts = iter(np.split(rows, range(size, len(rows), size)))
+    def _together(self, slots: Slots, rows: np.ndarray) -> Generator[Finished | HandOver]:
+        """Share out the rows in parts. A worker that has finished one part takes the next."""
+        if not len(rows):
+            return
+        num_workers = len(self._workers)
+        most = min(MAX_CALLS * slots.count, Sizes(self._job).most_at_a_time(num_workers) or 1)
+        num_parts = num_workers * math.ceil(len(rows) / most / num_workers)
+        size = min(slots.count * math.ceil(len(rows) / num_parts / slots.count), most)
+        parts = iter(np.split(rows, range(size, len(rows), size)))
         outcomes: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
         def work(device: Any) -> None:
             with jax.default_device(device), np.errstate(all="ignore"):
-                for own in cohorts:
-                    for outcome in self._cohort(slots, own):
+                for part in parts:
+                    for outcome in _sampled(slots, part):
                         outcomes.put(outcome)
 
-        with limited_blas(1), ThreadPoolExecutor(len(self._workers)) as pool:
+        with limited_blas(1), ThreadPoolExecutor(num_workers) as pool:
             try:
                 for device in self._workers:
                     pool.submit(for_another_thread(work), device).add_done_callback(outcomes.put)
-                yield from _received(outcomes, len(self._workers), self._stop.check)
-            finally:
+                yield from _received(outcomes, num_workers, self._stop.check)
+            except BaseException:
                 slots.cancelled.set()
+                raise
 
-    def _cohort(self, slots: Slots, rows: np.ndarray) -> Iterator[StackedResults | HandOver]:
-        cohort = warmup.begin(slots, rows)
-        cohort = yield from warmup.warm_up(slots, cohort)
-        yield from sampling.sample(slots, cohort)
-
-    def _alone(self, group: Group, row: int, starts: np.ndarray | None) -> StackedResults:
-        job, index = self._job, group.indices[row]
-        options: dict[str, Any] = {"devices": self._devices}
-        if job.goal.max_seconds is not None:
-            options["max_seconds"] = max(self._deadline - time.monotonic(), TICK)
-        attempts = [options]
+    def _alone(
+        self, stack: StackedData, row: int, reason: str, starts: np.ndarray | None
+    ) -> Finished:
+        """Sample one data set as `sample` does. Whatever its model raises fails it alone."""
+        attempts: list[dict[str, Any]] = [{}]
         if starts is not None:  # rounding may put a start on a bound, where `sample` refuses it
             with np.errstate(all="ignore"):
-                attempts.insert(0, options | {"starts": job.call.model.layout.unflatten(starts)})
-        for attempt in attempts:
+                attempts.insert(0, {"starts": self._job.call.model.layout.unflatten(starts)})
+        for options in attempts:
             try:
-                result = job.sample_one(group, row, **attempt)
-                job.require_layout(result._layout)
-                return _as_block(index, result)
-            except DATA_ERRORS as error:
+                finished = self._run_alone(stack, row, options)
+            except (MemoryError, CutShortError):
+                raise
+            except Exception as error:
                 failure = error
+            else:
+                note = f"This data set was sampled by itself, as {reason}."
+                finished.results.annotate(0, notes=[note])
+                return finished
         self.error = self.error or failure
-        return StackedResults.empty([index], refusal(failure))
+        return _refused(stack.indices[row], refusal(failure))
+
+    def _run_alone(self, stack: StackedData, row: int, options: dict[str, Any]) -> Finished:
+        job, goal, began = self._job, self._job.goal, time.monotonic()
+        if goal.max_seconds is not None:
+            goal = dataclasses.replace(goal, max_seconds=max(self._deadline - began, TICK))
+        with recorded_doubts() as doubts, own_exceptions():
+            call = job.call_for(stack, row, devices=self._devices, **options)
+            job.require_layout(call.recorder.layout)
+            run = driver.begin(call, goal)
+            output = driver.pursue(run, goal, began, Progress(False))
+        summary = self._make_result(output, run).summary() if output.num_draws else None
+        results = StackedResults.of(stack.indices[row], output, summary)
+        results.annotate(0, [doubtful(text) for text in doubts[:1]])
+        if output._values is not None:  # a run that keeps no draws holds far more than its summary
+            results.as_run = lambda *_: run
+        return Finished(results, run.state.chains.state.position[None, :NUM_PROBES], results.nbytes)
 
 
-def _as_block(index: int, result: Result) -> StackedResults:
-    block = StackedResults.of(index, result, result.summary() if result.num_draws else None)
-    if result._values is not None:  # a run that keeps no draws holds far more than its summary
-        block.revive = lambda *_: result._run
-    return block
+def _sampled(slots: Slots, rows: np.ndarray) -> Iterator[Finished | HandOver]:
+    """Warm up and sample these data sets. If one raises an exception, the others start again.
+
+    That changes none of their draws, as each data set has its own noise.
+    """
+    left = slots.stack.indices[rows]
+    try:
+        for outcome in _warm_up_and_sample(slots, rows):
+            if isinstance(outcome, Finished):
+                left = np.setdiff1d(left, outcome.results.indices)
+            else:
+                left = np.setdiff1d(left, slots.stack.indices[outcome.rows])
+            yield outcome
+    except MemoryError:
+        raise
+    except Exception:
+        rows = np.searchsorted(slots.stack.indices, left)
+        if len(rows) <= 1:
+            yield HandOver(rows, "it raised an exception beside the others")
+            return
+        for half in np.array_split(rows, 2):
+            yield from _sampled(slots, half)
+
+
+def _warm_up_and_sample(slots: Slots, rows: np.ndarray) -> Iterator[Finished | HandOver]:
+    chains = yield from warmup.warm_up(slots, warmup.begin(slots, rows))
+    yield from sampling.sample(slots, chains)
+
+
+def _refused(index: int, problem: Problem) -> Finished:
+    results = StackedResults.empty([index], problem)
+    return Finished(results, None, results.nbytes)
 
 
 def _received(
     outcomes: "queue.SimpleQueue[Any]", num_workers: int, check: Callable[[], None]
-) -> Iterator[StackedResults | HandOver]:
+) -> Iterator[Finished | HandOver]:
     """What the workers send, until each has sent its finished future."""
     while num_workers:
         try:
@@ -172,7 +253,7 @@ def _received(
         except queue.Empty:
             check()
             continue
-        if isinstance(outcome, StackedResults | HandOver):
+        if isinstance(outcome, Finished | HandOver):
             yield outcome
         else:
             outcome.result()

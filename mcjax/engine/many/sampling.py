@@ -1,25 +1,25 @@
-"""Sample a tuned cohort, and let each data set stop when its own draws are enough."""
+"""Sample with tuned chains, and let each data set stop when its own draws pass the diagnosis."""
 
 import math
 from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from mcjax.checks.mixing import EXCESS, MIN_ESS
+from mcjax.checks.judge import Verdict, judge
+from mcjax.checks.observed import Observed
+from mcjax.checks.tally import Tally
 from mcjax.diagnosis import Diagnosis
-from mcjax.diagnostics.convergence import measure
+from mcjax.diagnostics.convergence import Convergence, measure
 from mcjax.diagnostics.divergences import ENCOUNTERS, FUNNEL_RATE
 from mcjax.engine.draws.thinning import kept_transitions
-from mcjax.engine.many import checks
-from mcjax.engine.many.checks import Counts, Draws
-from mcjax.engine.many.outcomes import HandOver
-from mcjax.engine.many.reviving import Ends, revived
-from mcjax.engine.many.slots import CHUNK_LENGTH, HALVINGS, Cohort, Slots, take
+from mcjax.engine.identity import NUM_PROBES
+from mcjax.engine.many.extending import Ends, as_run
+from mcjax.engine.many.slots import CHUNK_LENGTH, HALVINGS, HandOver, Slots, StackedChains
 from mcjax.engine.settings import Goal
 from mcjax.kernels.tuners.step_mixture import FAILED_ACCEPTANCE
-from mcjax.state import concatenate
+from mcjax.state import State, concatenate, take
 from mcjax.storage.stacked import StackedResults
 
 # Chains of this length usually bring R-hat under 1.01 at the first check.
@@ -31,8 +31,36 @@ DRAWS_PER_ESS, GROWTH = 1.5, 1.5
 MAX_GROWTH = 6
 # A chain mixes well enough if so large a share of its draws is effective.
 MIN_EFFICIENCY = 0.1
+# Ranks from a histogram move the bulk ESS by less than half a percent.
+BINNED_ESS_SHARE = 0.995
 # These are the problems of a run that is only too short.
 TOO_SHORT = {"low_ess", "not_mixed", "too_few_draws"}
+
+
+class Finished(NamedTuple):
+    """The results of some data sets.
+
+    Attributes:
+        points: `(data set, point, size)`, a few flat positions that their chains have visited.
+        nbytes: the memory that the results hold, with what is kept for `Result.extend`.
+    """
+
+    results: StackedResults
+    points: np.ndarray | None
+    nbytes: int
+
+
+class _Drawn(NamedTuple):
+    """What chains have sampled from the states `first`, as arrays `(data set, chain, draw, ...)`.
+
+    `num_fine_failures` counts the trajectories that failed in spite of a halved step.
+    """
+
+    first: State
+    values: np.ndarray
+    stats: dict[str, np.ndarray]
+    tally: Tally
+    num_fine_failures: np.ndarray
 
 
 def lengths(goal: Goal, num_chains: int) -> list[int]:
@@ -45,101 +73,109 @@ def lengths(goal: Goal, num_chains: int) -> list[int]:
     return [2 * math.ceil(first * GROWTH**check / 2) for check in range(count)]
 
 
-def sample(slots: Slots, cohort: Cohort) -> Iterator[StackedResults | HandOver]:
-    """Yield every data set of the cohort, as soon as it is finished or given up."""
+def sample(slots: Slots, chains: StackedChains) -> Iterator[Finished | HandOver]:
+    """Yield every data set, as soon as it is finished or given up."""
     goal = slots.job.goal
-    draws, due = None, lengths(goal, slots.num_chains)
+    drawn, due = None, lengths(goal, slots.num_chains)
+    tolerated = TOO_SHORT if goal.num_draws else set()
     for length in due:
-        if not len(cohort.rows):
+        if not len(chains.rows):
             return
-        cohort, draws = _drawn(slots, cohort, draws, length)
-        # Ranks from a histogram move the bulk ESS by under half a percent.
-        found = measure(np.moveaxis(draws.values, 0, 2), approximate=True)
-        found = found._replace(ess_bulk=0.995 * found.ess_bulk)
-        ess = np.fmin.reduce(np.fmin(found.ess_bulk, found.ess_tail), axis=1)
-        excess = np.fmax.reduce(found.rhat, axis=1) ** 2 - 1
-        shortfall = np.fmax((goal.target_ess or MIN_ESS) / ess, excess / EXCESS)
+        chains, drawn = _draw(slots, chains, drawn, length)
+        verdicts = _judge(slots, chains, drawn)
+        kinds = [{problem.kind for problem in x.diagnosis.problems} for x in verdicts]
+        passes = np.array([found <= tolerated for found in kinds])
+        may_pass = np.array([x.shortfall > 0 for x in verdicts]) & (length < due[-1])
 
         # Where even halved steps fail, the curvature varies as it does in a funnel.
-        tried, failed = draws.counts.tried[:, 1], draws.counts.failed[:, 1]
-        is_stiff = failed > np.maximum(FUNNEL_RATE * tried, ENCOUNTERS)
+        allowed_failures = np.maximum(FUNNEL_RATE * drawn.tally.tried[:, 1], ENCOUNTERS)
+        is_stiff = drawn.num_fine_failures > allowed_failures
+        ess = np.array([x.smallest_ess for x in verdicts])
         is_slow = ess < MIN_EFFICIENCY * slots.num_chains * length
-        is_hard = is_stiff | is_slow
-        is_due = ~is_hard & (~(shortfall > 1) | (length == due[-1]))
+        is_hard = is_stiff | is_slow | ~(passes | may_pass)
+        is_done = passes & ~is_hard
 
-        is_done = is_due & (shortfall <= 1)
-        is_done[is_done] = ~checks.suspects(slots, *take((cohort, draws), is_done))
-        diagnoses = {}
-        for row in np.flatnonzero(is_due & ~is_done):
-            verdict = checks.judge_one(slots, *take((cohort, draws, found), row))
-            kinds = {problem.kind for problem in verdict.diagnosis.problems}
-            is_done[row] = kinds <= (TOO_SHORT if goal.num_draws else set())
-            is_hard[row] = not is_done[row] and (not verdict.shortfall or length == due[-1])
-            diagnoses[row] = verdict.diagnosis
-
-        yield HandOver.of(take(cohort, is_hard), "its draws did not pass the diagnosis")
-        if is_done.any():
-            rows = np.flatnonzero(is_done)
-            judged = {place: diagnoses[row] for place, row in enumerate(rows) if row in diagnoses}
-            yield _block(slots, take(cohort, rows), take(draws, rows), judged)
-        cohort, draws = take((cohort, draws), ~(is_done | is_hard))
+        yield HandOver.of(take(chains, is_hard), "its draws did not pass the diagnosis")
+        if len(done := np.flatnonzero(is_done)):
+            diagnoses = [verdicts[place].diagnosis for place in done]
+            yield _finished(slots, take(chains, done), take(drawn, done), diagnoses)
+        chains, drawn = take((chains, drawn), ~(is_done | is_hard))
 
 
-def _drawn(slots: Slots, cohort: Cohort, old: Draws | None, length: int) -> tuple[Cohort, Draws]:
+def _draw(
+    slots: Slots, chains: StackedChains, old: _Drawn | None, length: int
+) -> tuple[StackedChains, _Drawn]:
     """Sample until every chain has `length` draws."""
-    thin, first = slots.call.settings.thin, cohort.state if old is None else old.first
+    thin, first = slots.call.settings.thin, chains.state if old is None else old.first
     done = 0 if old is None else old.values.shape[2]
-    kept, counts = [], [] if old is None else [old.counts]
+    kept, tallies, failures = [], [], []
     for start in range(done * thin, length * thin, CHUNK_LENGTH):
         count = min(CHUNK_LENGTH, length * thin - start)
-        cohort, made = slots.advance(cohort, start, count)
-        draws = np.s_[:, :, kept_transitions(start, thin)]
-        kept.append(take((made.position, made.info | {"lp": made.logdensity}), draws))
-        counts.append(_counted(made.info, HALVINGS[slots.picks(start, count)]))
+        chains, made = slots.advance(chains, start, count)
+        arrays, draws = made.info | {"lp": made.logdensity}, kept_transitions(start, thin)
+        position = made.position[:, draws].swapaxes(1, 2)
+        kept.append((position, {name: x[:, draws].swapaxes(1, 2) for name, x in arrays.items()}))
+        halvings = HALVINGS[slots.picks(start, count)]
+        tallies.append(Tally.of(made, halvings))
+        has_failed = (made.info["acceptance_rate"] < FAILED_ACCEPTANCE) & ~made.info["outside"]
+        failures.append(has_failed[:, halvings > 0].sum((1, 2)))
     positions, stats = concatenate(kept, axis=2)
-    values = slots.record(cohort.rows, positions.reshape(len(positions), -1, slots.layout.size))
+    values = slots.record(chains.rows, positions.reshape(len(positions), -1, slots.layout.size))
     values = values.reshape(*positions.shape[:3], -1)
     if old is not None:
         values, stats = concatenate([(old.values, old.stats), (values, stats)], axis=2)
-    return cohort, Draws(first, values, stats, jax.tree.map(lambda *x: sum(x), *counts))
+        tallies.append(old.tally)
+        failures.append(old.num_fine_failures)
+    return chains, _Drawn(first, values, stats, Tally().plus(tallies), np.sum(failures, 0))
 
 
-def _counted(info: dict[str, np.ndarray], halvings: np.ndarray) -> Counts:
-    is_level = (halvings[:, None] == np.arange(2)).astype(int)
-    count, num_chains, _ = info["diverging"].shape
-    return Counts(
-        tried=np.tile(num_chains * is_level.sum(0), (count, 1)),
-        diverged=info["diverging"].sum(1) @ is_level,
-        failed=((info["acceptance_rate"] < FAILED_ACCEPTANCE) & ~info["outside"]).sum(1) @ is_level,
-        nonfinite=info["nonfinite"].sum((1, 2)),
-        outside=info["outside"].sum((1, 2)),
-        acceptance=info["acceptance_rate"].sum((1, 2), dtype=float),
-        evaluations=info["n_steps"].sum((1, 2)),
+def _judge(slots: Slots, chains: StackedChains, drawn: _Drawn) -> list[Verdict]:
+    call, goal, rows = slots.call, slots.job.goal, chains.rows
+    found: Convergence = measure(np.moveaxis(drawn.values, 0, 2), approximate=True)
+    observed = Observed(
+        names=call.recorder.layout.names(),
+        values=drawn.values,
+        stats=drawn.stats,
+        convergence=found._replace(ess_bulk=BINNED_ESS_SHARE * found.ess_bulk),
+        num_draws=drawn.values.shape[2],
+        num_superchains=None,
+        target_ess=goal.target_ess,
+        tally=drawn.tally,
+        kernel=call.kernel,
+        layout=slots.layout,
+        first=drawn.first,
+        last=chains.state,
+        tracked=call.recorder.is_tracking,
+        evaluate=lambda places, points: slots.heights(rows[places], points),
+        record=lambda place, points: slots.record(rows[[place]], points[None])[0],
+        best_mode_was_rare=np.zeros(len(rows), bool),
     )
+    # A data set that falls short of a target goes on, here or by itself.
+    return judge(observed, goes_on=lambda _: goal.num_draws is None)
 
 
-def _block(
-    slots: Slots, cohort: Cohort, draws: Draws, diagnoses: dict[int, Diagnosis]
-) -> StackedResults:
-    block = StackedResults(
-        indices=slots.group.indices[cohort.rows],
+def _finished(
+    slots: Slots, chains: StackedChains, drawn: _Drawn, diagnoses: list[Diagnosis]
+) -> Finished:
+    results = StackedResults(
+        indices=slots.stack.indices[chains.rows],
         num_chains=slots.num_chains,
-        num_draws=draws.values.shape[2],
+        num_draws=drawn.values.shape[2],
         numbers={
-            "num_warmup": cohort.num_warmup,
-            "num_evaluations": cohort.num_evaluations,
-            "num_divergences": draws.counts.diverged.sum(1),
-            "acceptance_rate": draws.counts.acceptance / draws.counts.tried.sum(1),
+            "num_warmup": chains.num_warmup,
+            "num_evaluations": chains.num_evaluations,
+            "num_divergences": drawn.tally.diverged.sum(1),
+            "acceptance_rate": drawn.tally.acceptance / drawn.tally.transitions,
         },
-        diagnoses=diagnoses,
-        values=draws.values,
-        stats=draws.stats,
+        diagnoses={place: x for place, x in enumerate(diagnoses) if x.problems or x.notes},
+        values=drawn.values,
+        stats=drawn.stats,
     )
-    for place in np.flatnonzero(cohort.num_restarts):
+    for place in np.flatnonzero(chains.num_restarts):
         note = "Warm-up restarted some chains from a region of negligible mass."
-        block.annotate(int(place), notes=(note,))
+        results.annotate(int(place), notes=(note,))
     if not slots.call.settings.keep_draws:
-        block = block.without_draws()
-    ends = Ends(draws.first.position, cohort._replace(generators=None), draws.counts)
-    block.revive = partial(revived, slots.job, slots.group, ends)
-    return block
+        results = results.without_draws()
+    ends = Ends(drawn.first.position, chains._replace(generators=None), drawn.tally)
+    results.as_run = partial(as_run, slots.job, slots.stack, ends)
+    return Finished(results, chains.state.position[:, :NUM_PROBES], results.nbytes + ends.nbytes)

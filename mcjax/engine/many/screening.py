@@ -1,51 +1,63 @@
 """Find the data sets that `sample` would refuse or doubt, without tracing the model for each.
 
-Its checks look for indices out of range, missing values and digits that float32 loses. So the data
-sets are put in order of each such risk, and are checked from the top until one passes.
+The checks of `sample` run on one trace that maps the model over many data sets. Where they object,
+those data sets are divided and tried again, down to a single one, which is checked as it was given.
 """
 
-import functools
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from mcjax.diagnosis import Problem
-from mcjax.engine.many.data_sets import DATA_ERRORS, Group
-from mcjax.errors import DiagnosisWarning
+from mcjax.engine.many.slots import Slots
 from mcjax.target.data import Data
-from mcjax.target.inspection.rounding import MAX_PERIODIC_ERROR
+from mcjax.target.inspection.doubts import recorded_doubts
 from mcjax.target.model import Model
+from mcjax.target.user_code import as_scalar, explained
 
 BAD_DATA, DOUBTFUL_DATA = "bad_data", "doubtful_data"
+# One trace covers so many data sets that its largest array has about this many values.
+TRACED_VALUES = 2**22
+# Data sets that fail a check together are divided into so many parts.
+NUM_PARTS = 4
 
 
-def screen(group: Group, model: Model) -> dict[int, Problem]:
-    """The problems of a group's data sets, by row. `model` is that of a sound one."""
+class Screened(NamedTuple):
+    """What the checks found in some rows of a stack.
 
-    @functools.cache
-    def check(row: int) -> Problem | None:
-        with warnings.catch_warnings(record=True) as caught:
-            # The user's own filters come first, so that a doubt which they ignore is none here.
-            warnings.filters[:] = [x for x in warnings.filters if x[0] == "ignore"]  # type: ignore
-            warnings.simplefilter("always", DiagnosisWarning, append=True)
-            try:
-                Model.trace(model.logdensity, Data.read(group.given(row)), model.layout)
-            except DATA_ERRORS as error:
-                return refusal(error)
-        doubts = (str(x.message) for x in caught if x.category is DiagnosisWarning)
-        remedy = "It was sampled all the same."
-        return next((Problem(DOUBTFUL_DATA, "the data", text, remedy) for text in doubts), None)
+    Attributes:
+        problems: by row. A data set with `BAD_DATA` cannot be sampled.
+        inexact: the rows that are sound, but whose Python integers the shared program would treat
+            otherwise than Python does.
+    """
 
-    problems = {}
-    for risk in _risks(group):
-        for row in np.argsort(-risk, kind="stable")[: np.count_nonzero(risk > -np.inf)].tolist():
-            if (problem := check(row)) is None:
-                break
-            problems[row] = problem
-    return problems
+    problems: dict[int, Problem]
+    inexact: list[int]
+
+
+def screen(slots: Slots, rows: np.ndarray, check_clock: Callable[[], None]) -> Screened:
+    """Check these rows of the stack that `slots` runs."""
+    stack, model = slots.stack, slots.call.model
+    sizes = model.cost.largest, *(x[0].size for x in stack.arrays)
+    step = max(TRACED_VALUES // max(sizes), 1)
+    suspects = set(rows[np.isin(rows, stack.doubted)].tolist())
+    for start in range(0, len(rows), step):
+        suspects.update(_suspects(slots, rows[start : start + step], check_clock))
+
+    found = Screened({}, [])
+    for row in sorted(suspects):
+        check_clock()
+        if problem := _problem_of(slots, row):
+            found.problems[row] = problem
+        if stack.python_ints and not _are_clear(slots, np.array([row])):
+            found.inexact.append(row)
+    others = np.setdiff1d(rows, [*found.problems, *found.inexact])
+    if len(others) and not all(_is_exact(slots, row) for row in _extreme_rows(slots, others)):
+        return found._replace(inexact=rows.tolist())
+    return found
 
 
 def refusal(error: Exception) -> Problem:
@@ -54,39 +66,65 @@ def refusal(error: Exception) -> Problem:
     return Problem(BAD_DATA, "the data", cause, "This data set was not sampled.")
 
 
-@contextmanager
-def without_warnings() -> Iterator[None]:
-    """Hold back the warnings about one data set, as a single warning sums them all up."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DiagnosisWarning)
-        yield
+def doubtful(text: str) -> Problem:
+    """The problem of a data set about which `sample` would warn with `text`."""
+    return Problem(DOUBTFUL_DATA, "the data", text, "It was sampled all the same.")
 
 
-def _risks(group: Group) -> Iterator[np.ndarray]:
-    """Scores of the rows, which are higher where a check is likelier to fail, or else -inf."""
-    yield np.zeros(len(group))  # a fault of the model shows in any data set
-    for array in group.arrays:
-        if not isinstance(array, np.ndarray) or array.dtype.kind not in "iuf" or not array.size:
-            continue
-        values = array.reshape(len(group), -1)
-        with np.errstate(all="ignore"):
-            if array.dtype.kind == "f":
-                for is_odd in (np.isnan, np.isinf):
-                    yield _positive(is_odd(values).sum(1))
-                if jax.dtypes.canonicalize_dtype(array.dtype).itemsize < 8:
-                    yield _positive(_rounding(array) - MAX_PERIODIC_ERROR)
-            if array.dtype.kind != "f" or not (values % 1 > 0).any():
-                yield from (np.fmax.reduce(sign * values, axis=1) for sign in (1.0, -1.0))
+def _suspects(slots: Slots, rows: np.ndarray, check_clock: Callable[[], None]) -> Iterator[int]:
+    check_clock()
+    if len(rows) == 1:
+        yield int(rows[0])
+    elif not _are_clear(slots, rows):
+        for part in np.array_split(rows, min(NUM_PARTS, len(rows))):
+            yield from _suspects(slots, part, check_clock)
 
 
-def _rounding(array: np.ndarray) -> np.ndarray:
-    """For each row, float32's step in the worst column, as a share of that column's range."""
-    array = array.reshape(len(array), *(array.shape[1:] or (1,)))
-    axis = 1 + int(np.argmax(array.shape[1:]))
-    low, high = np.fmin.reduce(array, axis), np.fmax.reduce(array, axis)
-    share = np.where(high > low, np.spacing(abs(high).astype(np.float32)) / (high - low), 0)
-    return np.fmax.reduce(share.reshape(len(array), -1), axis=1)
+def _are_clear(slots: Slots, rows: np.ndarray) -> bool:
+    """Whether these data sets pass every check, in the form in which they share a program."""
+    stack, model = slots.stack, slots.call.model
+
+    def of_one(position: Any, arrays: list[Any]) -> jax.Array:
+        return as_scalar("logdensity", model.logdensity(position, stack.assemble(arrays)))
+
+    def of_all(position: Any, arrays: list[Any]) -> jax.Array:
+        return jax.vmap(partial(of_one, position), axis_size=len(rows))(arrays)
+
+    with recorded_doubts() as doubts:
+        try:
+            data = Data.read([x[rows] for x in stack.arrays], is_stacked=True)
+            with explained("logdensity"):
+                data.inspect(of_all, [model.layout.zeros()])
+        except Exception:
+            return False
+    return not doubts
 
 
-def _positive(scores: np.ndarray) -> np.ndarray:
-    return np.where(scores > 0, scores, -np.inf)
+def _problem_of(slots: Slots, row: int) -> Problem | None:
+    model = slots.call.model
+    with recorded_doubts() as doubts:
+        try:
+            Model.trace(model.logdensity, Data.read(slots.stack.given(row)), model.layout)
+        except Exception as error:
+            return refusal(error)
+    return doubtful(doubts[0]) if doubts else None
+
+
+def _extreme_rows(slots: Slots, rows: np.ndarray) -> set[int]:
+    """Those of `rows` that have the least or the greatest value of some Python integer."""
+    columns = [slots.stack.arrays[place][rows] for place in slots.stack.python_ints]
+    return {int(rows[extreme]) for x in columns for extreme in (x.argmin(), x.argmax())}
+
+
+def _is_exact(slots: Slots, row: int) -> bool:
+    """Whether the shared program gives a data set the values that its own model does.
+
+    In JAX, an integer to a negative power is an integer, and True + True is True.
+    """
+    points = slots.job.points_around(slots.job.inits.flat[slots.stack.indices[row]])
+    try:
+        with recorded_doubts():
+            own = slots.job.call_for(slots.stack, row).probes_at(points)
+        return not own.differences(slots.probes_at(np.array([row]), points[None]))
+    except Exception:
+        return False

@@ -1,4 +1,4 @@
-"""The compiled program of a group: a fixed number of slots, each with the chains of a data set.
+"""The compiled program of a stack of data sets: a fixed number of slots, each for one data set.
 
 All state is on the host, and every call fills the slots with data sets that still have work to do.
 A data set has its own stream of noise, so its draws do not depend on those that it runs beside.
@@ -14,14 +14,15 @@ import numpy as np
 from jax import Array, lax
 
 from mcjax.engine.call import Call
-from mcjax.engine.many.data_sets import Group
+from mcjax.engine.identity import Probes
+from mcjax.engine.many.data_sets import StackedData
 from mcjax.engine.many.job import Job
 from mcjax.geometry.metric import Dense
 from mcjax.jaxpr.program import Program
 from mcjax.jaxpr.tracing import staged, trace
 from mcjax.kernels.noise import Noise
 from mcjax.kernels.schedule import Schedule
-from mcjax.state import State, Transitions, Tuning
+from mcjax.state import State, Transitions, Tuning, take
 from mcjax.target.density import Density, value_and_grad
 from mcjax.target.gradient import Inputs, Rewrites, replaying
 
@@ -39,11 +40,11 @@ GOLDEN = (5**0.5 - 1) / 2
 ADAPTED_ACCEPTANCE = 0.8
 
 
-class Cohort(NamedTuple):
-    """Data sets that are worked on together. Every array has a leading axis for them.
+class StackedChains(NamedTuple):
+    """The chains of some data sets. Every array has a leading axis for the data sets.
 
     Attributes:
-        rows: their places in the group.
+        rows: their places in the stack.
         generators: of their noise, as an array of objects.
         state, step_size: of every chain.
         factor: of the dense metric.
@@ -65,39 +66,53 @@ class Cohort(NamedTuple):
     num_restarts: np.ndarray
 
 
-def take(tree: Any, index: Any) -> Any:
-    """Some of the data sets of any pytree whose arrays have a leading axis for them."""
-    return jax.tree.map(lambda x: x[index], tree)
+class HandOver(NamedTuple):
+    """Data sets that are to be sampled one by one.
+
+    Attributes:
+        rows: their places in the stack.
+        reason: a clause about any one of them.
+        starts: flat positions `(data set, chain, size)`, or None to start afresh.
+    """
+
+    rows: np.ndarray
+    reason: str
+    starts: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, chains: StackedChains, reason: str) -> "HandOver":
+        """They go on from where their chains are, so that no mode which was found is lost."""
+        return cls(chains.rows, reason, chains.state.position)
 
 
-class CancelledError(Exception):
-    """The call is ending, so a worker drops its cohort."""
+class CancelledError(BaseException):
+    """The call is ending, so a worker drops its chains. It is no fault of any data set."""
 
 
 class Slots:
-    """Runs the chains of any data sets of a group, on this thread's default device.
+    """Runs the chains of any data sets of a stack, on this thread's default device.
 
     Making one traces the model, and raises if it needs the values of the data.
     """
 
-    def __init__(self, job: Job, group: Group, num_chains: int) -> None:
-        call, track = job.calls[group], job.track
-        self.job, self.group, self.call, self.num_chains = job, group, call, num_chains
+    def __init__(self, job: Job, stack: StackedData) -> None:
+        call, track, num_chains = job.calls[stack], job.track, job.num_chains
+        self.job, self.stack, self.call, self.num_chains = job, stack, call, num_chains
         self.cancelled = threading.Event()
         self.layout = layout = call.model.layout
-        self._arrays = [_canonical(x) for x in group.arrays]
+        self._arrays = [_canonical(x) for x in stack.arrays]
         self.count = _num_slots(call, num_chains)
         self._first_pick = np.random.default_rng(call.seed).random()
         one = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in self._arrays]
         flat = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
 
         def gradient(arrays: list[Any], position: Array) -> Any:
-            density = Density(lambda x: call.model.logdensity(x, group.assemble(arrays)), layout)
+            density = Density(lambda x: call.model.logdensity(x, stack.assemble(arrays)), layout)
             return value_and_grad(density, position)
 
         def tracked(arrays: list[Any], position: Array) -> Array:
             assert track is not None
-            values = track(layout.unflatten(position), group.assemble(arrays))
+            values = track(layout.unflatten(position), stack.assemble(arrays))
             return call.recorder.layout.flatten(jax.tree.map(jnp.asarray, values))
 
         closed, _ = trace(gradient, one, flat)
@@ -108,24 +123,27 @@ class Slots:
         self._programs: dict[Any, Program] = {}
         self._lock = threading.Lock()
 
-    def advance(self, cohort: Cohort, first: int, length: int) -> tuple[Cohort, Transitions]:
+    def advance(
+        self, chains: StackedChains, first: int, length: int
+    ) -> tuple[StackedChains, Transitions]:
         """Make up to `CHUNK_LENGTH` transitions, from the one numbered `first`.
 
-        They are returned as arrays `(data set, chain, draw, ...)`.
+        They are returned as arrays `(data set, draw, chain, ...)`.
         """
-        shape, dtype = (len(cohort.rows), CHUNK_LENGTH, self.num_chains), self.layout.dtype
+        shape, dtype = (len(chains.rows), CHUNK_LENGTH, self.num_chains), self.layout.dtype
         normal, uniform = np.zeros((*shape, self.layout.size), dtype), np.zeros((*shape, 1), dtype)
-        for row, generator in enumerate(cohort.generators):
+        for row, generator in enumerate(chains.generators):
             generator.standard_normal(dtype=dtype, out=normal[row, :length])
             generator.random(dtype=dtype, out=uniform[row, :length])
         picks = (self.picks(first, CHUNK_LENGTH)[:, None] + 0.5) / len(STEP_SCALES)
         noise = Noise(normal, uniform, picks.astype(dtype))
-        state, step_size, (position, gradient, packed) = self._run(cohort, noise, length)
+        state, step_size, made = self._run(chains, noise, length)
+        position, gradient, packed = (x.swapaxes(1, 2) for x in made)
         columns = zip(self._statistics.items(), np.moveaxis(packed, -1, 0), strict=True)
         info = {name: column.astype(kind) for (name, kind), column in columns}
-        spent = cohort.num_evaluations + info["n_steps"].sum((1, 2))
-        cohort = cohort._replace(state=state, step_size=step_size, num_evaluations=spent)
-        return cohort, Transitions(position, info.pop("lp"), gradient, info)
+        spent = chains.num_evaluations + info["n_steps"].sum((1, 2))
+        chains = chains._replace(state=state, step_size=step_size, num_evaluations=spent)
+        return chains, Transitions(position, info.pop("lp"), gradient, info)
 
     def picks(self, first: int, length: int) -> np.ndarray:
         """For each of these transitions, the entry of `STEP_SCALES` that all chains use."""
@@ -133,37 +151,50 @@ class Slots:
         return (uniform * len(STEP_SCALES)).astype(int)
 
     def evaluate(self, rows: np.ndarray, points: np.ndarray) -> State:
-        """The states at flat positions `(data set, point, size)`."""
+        """The states at flat positions `(data set, chain, size)`."""
+        # A step of size zero from a log-density of -inf is accepted wherever there is mass.
+        chains, dtype = self.idle(rows, points.astype(self.layout.dtype)), self.layout.dtype
+        shape = len(rows), CHUNK_LENGTH, self.num_chains
+        normal = np.broadcast_to(dtype.type(0), (*shape, self.layout.size))
+        still = Noise(normal, normal[..., :1], np.zeros((CHUNK_LENGTH, 1), dtype))
+        return self._run(chains, still, 1)[0]
 
-        def in_chains(rows: np.ndarray, points: np.ndarray) -> State:
-            # A step of size zero from a log-density of -inf is accepted wherever there is mass.
-            cohort, dtype = self.idle(rows, points), self.layout.dtype
-            shape = len(rows), CHUNK_LENGTH, self.num_chains
-            normal = np.broadcast_to(dtype.type(0), (*shape, self.layout.size))
-            still = Noise(normal, normal[..., :1], np.zeros((CHUNK_LENGTH, 1), dtype))
-            return self._run(cohort, still, 1)[0]
+    def heights(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The log-density at flat positions `(point, size)`, each of the data set in that row."""
+        # Neighbouring points of one data set take the places of its chains, as far as those go.
+        numbers = np.arange(len(rows))
+        run_began = np.maximum.accumulate(numbers * (np.diff(rows, prepend=-1) != 0))
+        chain = (numbers - run_began) % self.num_chains
+        slot = np.cumsum(chain == 0) - 1
+        placed = points[chain == 0, None].repeat(self.num_chains, 1)
+        placed[slot, chain] = points
+        return self.evaluate(rows[chain == 0], placed).logdensity[slot, chain]
 
-        return _in_pieces(in_chains, rows, points.astype(self.layout.dtype), self.num_chains)
+    def probes_at(self, rows: np.ndarray, points: np.ndarray) -> Probes:
+        """The model's values at flat positions `(data set, point, size)`."""
+        heights = self.heights(rows.repeat(points.shape[1]), points.reshape(-1, self.layout.size))
+        return Probes(points, heights.reshape(points.shape[:2]), self.record(rows, points))
 
     def record(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The recorded scalars at flat positions `(data set, point, size)`."""
         if self._tracked is None:
             return self.call.recorder(points)
 
-        def tracked(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
-            parts = [
-                np.asarray(self._call(self._track, self._data(rows[x]), points[x]))
-                for x in self._fillings(np.arange(len(rows)))
-            ]
-            return np.concatenate(parts)[: len(rows)]
+        count, length = points.shape[:2]
+        padded = np.pad(points, [(0, 0), (0, -length % RECORDED_POINTS), (0, 0)], "edge")
+        pieces = padded.reshape(-1, RECORDED_POINTS, self.layout.size)
+        rows = rows.repeat(len(pieces) // count)
+        parts = [
+            np.asarray(self._call(self._track, self._data(rows[chosen]), pieces[chosen]))
+            for chosen in self._in_calls(np.arange(len(rows)))
+        ]
+        return np.concatenate(parts)[: len(rows)].reshape(count, padded.shape[1], -1)[:, :length]
 
-        return _in_pieces(tracked, rows, points, RECORDED_POINTS)
-
-    def idle(self, rows: np.ndarray, points: np.ndarray) -> Cohort:
-        """A cohort with no noise, tuning or history, whose chains are at `points`."""
+    def idle(self, rows: np.ndarray, points: np.ndarray) -> StackedChains:
+        """Chains at `points`, with no noise, tuning or history."""
         count, size, dtype = len(rows), self.layout.size, self.layout.dtype
         state = State(points, np.full(points.shape[:2], -np.inf, dtype), np.zeros_like(points))
-        return Cohort(
+        return StackedChains(
             rows,
             np.empty(count, object),
             state,
@@ -174,26 +205,26 @@ class Slots:
             *np.zeros((3, count), np.int64),
         )
 
-    def _run(self, cohort: Cohort, noise: Noise, length: int) -> tuple[State, Any, Any]:
+    def _run(self, chains: StackedChains, noise: Noise, length: int) -> tuple[State, Any, Any]:
         """Only data sets with equally long trajectories share a call, so that none waits."""
-        own = cohort.state, cohort.step_size, cohort.factor, cohort.gain, *noise[:2]
+        own = chains.state, chains.step_size, chains.factor, chains.gain, *noise[:2]
         whole: list[np.ndarray] = []
-        for num_steps in np.unique(cohort.num_steps):
+        for num_steps in np.unique(chains.num_steps):
             shared = noise.shared, num_steps << HALVINGS, np.uint32(length)
-            for chosen in self._fillings(np.flatnonzero(cohort.num_steps == num_steps)):
-                data = self._data(cohort.rows[chosen])
+            for chosen in self._in_calls(np.flatnonzero(chains.num_steps == num_steps)):
+                data = self._data(chains.rows[chosen])
                 state, step_size, made = self._call(self._chunk, data, *take(own, chosen), *shared)
                 parts = [*map(np.asarray, (*state[:3], step_size))]
                 parts += [np.asarray(x)[:, :, :length] for x in made]
                 whole = whole or [
-                    np.empty((len(cohort.rows), *x.shape[1:]), x.dtype) for x in parts
+                    np.empty((len(chains.rows), *x.shape[1:]), x.dtype) for x in parts
                 ]
                 for array, part in zip(whole, parts, strict=True):
                     array[chosen] = part
         return State(*whole[:3]), whole[3], whole[4:]
 
-    def _fillings(self, places: np.ndarray) -> np.ndarray:
-        """`places` in rows that fill the slots. Spare slots repeat the last data set."""
+    def _in_calls(self, places: np.ndarray) -> np.ndarray:
+        """`places`, with a row for each call of the program. Spare slots repeat the last."""
         return np.pad(places, (0, -len(places) % self.count), "edge").reshape(-1, self.count)
 
     def _data(self, rows: np.ndarray) -> list[Any]:
@@ -251,15 +282,6 @@ class Slots:
 
         rows = [lax.full((*x.shape[:2], CHUNK_LENGTH, x.shape[2]), 0, x.dtype) for x in row]
         return lax.fori_loop(np.uint32(0), length, advance, (state, step_size, rows))
-
-
-def _in_pieces(function: Callable[..., Any], rows: np.ndarray, points: Any, size: int) -> Any:
-    """Apply a function that takes exactly `size` points of each data set to any number of them."""
-    count, length = points.shape[:2]
-    padded = np.pad(points, [(0, 0), (0, -length % size), (0, 0)], "edge")
-    pieces = padded.reshape(-1, size, points.shape[2])
-    output = function(rows.repeat(len(pieces) // count), pieces)
-    return jax.tree.map(lambda x: x.reshape(count, -1, *x.shape[2:])[:, :length], output)
 
 
 def _num_slots(call: Call, num_chains: int) -> int:

@@ -6,15 +6,18 @@ until few trajectories are rejected. Every window refits the metric. Nothing her
 """
 
 from collections.abc import Generator
+from typing import Any
 
 import numpy as np
 
-from mcjax.engine.many.metrics import fit_factors, log_change
-from mcjax.engine.many.outcomes import HandOver
-from mcjax.engine.many.slots import Cohort, Slots, take
-from mcjax.engine.warmup.convergence import NEGLIGIBLE, NEGLIGIBLE_PER_DIMENSION
+from mcjax.engine.many.slots import HandOver, Slots, StackedChains
+from mcjax.engine.warmup import convergence
 from mcjax.engine.warmup.starts import RADIUS_FACTORS, start_radius
-from mcjax.state import Transitions, concatenate
+from mcjax.geometry.metric import Dense
+from mcjax.geometry.metric_fit import fit_metric, scale_change
+from mcjax.geometry.points import as_rows
+from mcjax.kernels.tuners.base import CONVERGED_SLACK, SEARCHING_SLACK
+from mcjax.state import Transitions, concatenate, take
 
 WINDOW_LENGTH, MAX_WINDOWS = 16, 32
 # A shorter `num_warmup` leaves too few windows to settle anything.
@@ -25,25 +28,22 @@ TRAVELLING_GAIN, TRAVELLING_STEPS = 2.0, 4
 TRAJECTORY_TIME = np.pi / 2
 # A target that needs more steps is far from Gaussian, and gains from all that `sample` can do.
 MIN_STEPS, MAX_STEPS = 2, 16
-# Tuning is over when the chains accept this often, on average and in the worst chain, and a refit
-# changes the log of the scales by at most this root mean square.
-MEAN_ACCEPTANCE, WORST_ACCEPTANCE, SETTLED_CHANGE = 0.85, 0.4, 0.25
-# A lagging chain is stuck if, at its present rate, it would need this many windows to catch up.
-PATIENCE = 20
+# Tuning is over when the metric holds, and the chains accept this often on average and at worst.
+MEAN_ACCEPTANCE, WORST_ACCEPTANCE = 0.85, 0.4
 
 
-def begin(slots: Slots, rows: np.ndarray) -> Cohort:
+def begin(slots: Slots, rows: np.ndarray) -> StackedChains:
     """Chains at the user's starts, or else dispersed around each data set's `init`."""
     call, shape = slots.call, (slots.num_chains, slots.layout.size)
-    indices, generators = slots.group.indices[rows], np.empty(len(rows), object)
+    indices, generators = slots.stack.indices[rows], np.empty(len(rows), object)
     generators[:] = [
         np.random.default_rng(np.random.SeedSequence(call.seed, spawn_key=(index, 0)))
         for index in indices.tolist()
     ]
     centres = slots.job.inits.flat[indices, None] if call.starts is None else call.starts
     points = np.broadcast_to(centres, (len(rows), *shape)).astype(slots.layout.dtype, order="C")
-    cohort = slots.idle(rows, points.copy())
-    state = cohort.state
+    chains = slots.idle(rows, points.copy())
+    state = chains.state
     for factor in RADIUS_FACTORS[: RADIUS_FACTORS.index(0) + 1] if call.starts is None else [0]:
         is_bad = ~np.isfinite(state.logdensity)
         if not len(todo := np.flatnonzero(is_bad.any(1))):
@@ -54,7 +54,7 @@ def begin(slots: Slots, rows: np.ndarray) -> Cohort:
         for old, new in zip(state[:3], slots.evaluate(rows[todo], tried), strict=False):
             old[todo] = new
     steepness = np.linalg.norm(state.gradient.astype(float), axis=-1)
-    return cohort._replace(
+    return chains._replace(
         generators=generators,
         step_size=((1 + steepness) ** -0.5).astype(points.dtype),
         num_steps=np.full(len(rows), TRAVELLING_STEPS, np.int32),
@@ -62,60 +62,57 @@ def begin(slots: Slots, rows: np.ndarray) -> Cohort:
     )
 
 
-def warm_up(slots: Slots, cohort: Cohort) -> Generator[HandOver, None, Cohort]:
+def warm_up(slots: Slots, chains: StackedChains) -> Generator[HandOver, None, StackedChains]:
     """Yield the data sets that cannot be tuned here, and return the others, ready to sample."""
-    has_start = np.isfinite(cohort.state.logdensity).all(1)
-    yield HandOver(cohort.rows[~has_start], "some of its chains found no start")
-    cohort, tuned = take(cohort, has_start), [take(cohort, slice(0))]
+    has_start = np.isfinite(chains.state.logdensity).all(1)
+    yield HandOver(chains.rows[~has_start], "some of its chains found no start")
+    chains, tuned = take(chains, has_start), [take(chains, slice(0))]
     given = slots.call.settings.num_warmup
     num_windows = MAX_WINDOWS if given is None else given // WINDOW_LENGTH
-    was_stuck = np.zeros(cohort.step_size.shape, bool)
+    was_stuck = np.zeros(chains.step_size.shape, bool)
     for window in range(num_windows):
-        if not len(cohort.rows):
+        if not len(chains.rows):
             break
         length = WINDOW_LENGTH + (0 if window else (given or 0) % WINDOW_LENGTH)
-        cohort, made = slots.advance(cohort, int(cohort.num_warmup[0]), length)
-        cohort = cohort._replace(num_warmup=cohort.num_warmup + length)
-        gap, climb = _mass_shortfall(made), _climb(made)
-        is_stuck = PATIENCE * climb < gap * np.where(gap > 0, 1, np.nan)
-        cohort, is_settled = _retuned(cohort, made, gap > 0, climb)
-        cohort, was_stuck = _restarted(cohort, is_stuck & was_stuck, gap > 0), is_stuck
+        chains, made = slots.advance(chains, int(chains.num_warmup[0]), length)
+        chains = chains._replace(num_warmup=chains.num_warmup + length)
+        # A chain climbs far in a window's first half, so the second shows whether it has arrived.
+        late = take(made, np.s_[:, length // 2 :])
+        shortfall = convergence.mass_shortfall(made)
+        lags, is_stuck = shortfall > 0, convergence.is_stuck(late, shortfall)
+        has_arrived = ~lags.any(1) & convergence.has_arrived(late, ~lags)
+        chains, is_settled = _retuned(chains, made, lags, has_arrived)
+        chains, was_stuck = _restarted(chains, is_stuck & was_stuck, lags), is_stuck
 
         is_last = window == num_windows - 1
         is_settled &= given is None or is_last
-        is_hard = ~is_settled & (is_last | (cohort.num_steps > MAX_STEPS))
-        has_arrived = (cohort.gain == 0) & ~(gap > 0).any(1)
-        yield HandOver.of(take(cohort, is_hard & has_arrived), "its posterior is far from Gaussian")
-        yield HandOver(cohort.rows[is_hard & ~has_arrived], "its chains did not settle")
-        tuned.append(take(cohort, is_settled))
-        cohort, was_stuck = take((cohort, was_stuck), ~(is_settled | is_hard))
+        is_hard = ~is_settled & (is_last | (chains.num_steps > MAX_STEPS))
+        is_travelling = chains.gain > 0
+        yield HandOver.of(
+            take(chains, is_hard & ~is_travelling), "its posterior is far from Gaussian"
+        )
+        yield HandOver(chains.rows[is_hard & is_travelling], "its chains did not settle")
+        tuned.append(take(chains, is_settled))
+        chains, was_stuck = take((chains, was_stuck), ~(is_settled | is_hard))
     return concatenate(tuned)
 
 
 def _retuned(
-    cohort: Cohort, made: Transitions, lags: np.ndarray, climb: np.ndarray
-) -> tuple[Cohort, np.ndarray]:
+    chains: StackedChains, made: Transitions, lags: np.ndarray, has_arrived: np.ndarray
+) -> tuple[StackedChains, np.ndarray]:
     """The tuning after a window, and for which data sets it is final."""
-    dtype, size = cohort.factor.dtype, cohort.factor.shape[-1]
-    was_travelling, acceptance = cohort.gain > 0, made.info["acceptance_rate"].mean(2)
-    has_arrived = ~lags.any(1) & (np.median(climb, axis=1) < np.sqrt(size / 2))
-
-    # A travelling chain's early points are the farthest out, and so are the lower chains.
-    height = made.logdensity[:, :, -1]
-    counts = ~lags | (height >= np.median(height, axis=1, keepdims=True))
-    is_late = np.arange(made.logdensity.shape[2]) >= made.logdensity.shape[2] // 2
-    used = counts[:, :, None] & (is_late | ~was_travelling[:, None, None])
-    factor = fit_factors(cohort.factor, made.position, made.gradient, used)
-
-    is_judged = ~was_travelling & has_arrived & (log_change(cohort.factor, factor) < SETTLED_CHANGE)
+    dtype, was_travelling = chains.factor.dtype, chains.gain > 0
+    factor, change = _refitted(chains, made, lags)
+    is_judged = ~was_travelling & has_arrived & (change < convergence.METRIC_HOLDS)
+    acceptance = made.info["acceptance_rate"].mean(1)
     accepts = (acceptance.mean(1) > MEAN_ACCEPTANCE) & (acceptance.min(1) > WORST_ACCEPTANCE)
     is_travelling = was_travelling & ~has_arrived | lags.any(1)
-    num_steps = np.where(was_travelling, MIN_STEPS, cohort.num_steps << (is_judged & ~accepts))
+    num_steps = np.where(was_travelling, MIN_STEPS, chains.num_steps << (is_judged & ~accepts))
     # A step of size h covers the time 2 arctan(h / 2), as `leapfrog.trajectory` explains.
     common = 2 * np.tan(TRAJECTORY_TIME / num_steps / 2)[:, None]
     # A new metric changes the unit of the step sizes, so only their ratios carry over.
-    own = np.minimum(cohort.step_size / np.median(cohort.step_size, axis=1, keepdims=True), 1)
-    retuned = cohort._replace(
+    own = np.minimum(chains.step_size / np.median(chains.step_size, axis=1, keepdims=True), 1)
+    retuned = chains._replace(
         step_size=np.where(is_travelling[:, None], np.nan_to_num(own) / 2, common).astype(dtype),
         factor=factor,
         num_steps=np.where(is_travelling, TRAVELLING_STEPS, num_steps).astype(np.int32),
@@ -124,30 +121,34 @@ def _retuned(
     return retuned, is_judged & accepts
 
 
-def _restarted(cohort: Cohort, is_lost: np.ndarray, lags: np.ndarray) -> Cohort:
+def _refitted(
+    chains: StackedChains, made: Transitions, lags: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each data set's new metric, and the largest factor by which that changes a scale."""
+    # A travelling chain's early points are the farthest out, and so are the lower chains.
+    is_travelling, length, height = (
+        chains.gain > 0,
+        made.logdensity.shape[1],
+        made.logdensity[:, -1],
+    )
+    is_good_chain = ~lags | (height >= np.median(height, axis=1, keepdims=True))
+    is_good_draw = (np.arange(length) >= length // 2) | ~is_travelling[:, None]
+    used = is_good_draw[:, :, None] & is_good_chain[:, None]
+    slack = np.where(is_travelling, SEARCHING_SLACK, CONVERGED_SLACK)[:, None]
+    old = Dense.of(chains.factor)
+    new: Any = fit_metric(old, made.position, made.gradient, slack, used=used)
+    gradient = as_rows(made.gradient)
+    squares = (np.square(metric.whiten_gradient(gradient)).sum(1) for metric in (old, new))
+    return new.factor, scale_change(*squares)
+
+
+def _restarted(chains: StackedChains, is_lost: np.ndarray, lags: np.ndarray) -> StackedChains:
     """Copy lost chains from healthy ones, unless so many are lost that a search is needed."""
-    num_restarts = cohort.num_restarts + is_lost.sum(1)
+    num_restarts = chains.num_restarts + is_lost.sum(1)
     is_lost = is_lost & (2 * num_restarts < lags.shape[1])[:, None]
     healthy_first, own = np.argsort(lags, axis=1, kind="stable"), np.arange(lags.shape[1])
     donors = np.take_along_axis(healthy_first, own % (~lags).sum(1, keepdims=True), axis=1)
     source = np.arange(len(lags))[:, None], np.where(is_lost, donors, own)
-    state, step_size = take((cohort.state, cohort.step_size), source)
-    restarts = cohort.num_restarts + is_lost.sum(1)
-    return cohort._replace(state=state, step_size=step_size, num_restarts=restarts)
-
-
-def _mass_shortfall(made: Transitions) -> np.ndarray:
-    """`warmup.convergence.mass_shortfall` of each data set's chains."""
-    half, size = made.logdensity.shape[2] // 2, made.position.shape[-1]
-    height = made.logdensity[:, :, half:].mean(2, dtype=float)
-    gradient = made.gradient[:, :, half:].astype(float)
-    mass = height - np.log(np.einsum("scdk,scdk->sck", gradient, gradient) + 1e-300).sum(-1) / 2
-    best = np.nan_to_num(mass, nan=-np.inf).argmax(1)[:, None]
-    gap = np.fmin(*(np.take_along_axis(x, best, 1) - x for x in (mass, height)))
-    return np.where(gap > NEGLIGIBLE + NEGLIGIBLE_PER_DIMENSION * size, gap, 0)
-
-
-def _climb(made: Transitions) -> np.ndarray:
-    """How much each chain's log-density rose from the window's third quarter to its fourth."""
-    *_, third, fourth = np.array_split(made.logdensity.astype(float), 4, axis=2)
-    return fourth.mean(2) - third.mean(2)
+    state, step_size = take((chains.state, chains.step_size), source)
+    restarts = chains.num_restarts + is_lost.sum(1)
+    return chains._replace(state=state, step_size=step_size, num_restarts=restarts)

@@ -1,4 +1,7 @@
-"""Read a window of warm-up: which chains lag, whether the rest have arrived and mix."""
+"""Read a window of warm-up: which chains lag, whether the rest have arrived and mix.
+
+The tests of lagging and of arrival also take windows that have a leading axis of data sets.
+"""
 
 import numpy as np
 
@@ -12,8 +15,14 @@ NEGLIGIBLE, NEGLIGIBLE_PER_DIMENSION = 20.0, 0.5
 NEGLIGIBLE_SPREADS = 8
 # Chains mix when the variance between half-chains is at most this share of that within them.
 MIXED = 0.25
+# A metric holds when a refit changes no scale by more than this factor.
+METRIC_HOLDS = 1.6
+# A lagging chain is stuck if it would need this many more windows to catch up. With no such
+# patience, a likelihood of many local modes takes a third more gradients.
+PATIENCE = 20
 
 
+@np.errstate(all="ignore")
 def mass_shortfall(window: Transitions) -> np.ndarray:
     """How far each chain's region is below the best, in log mass. Zero if it is not negligible.
 
@@ -21,41 +30,46 @@ def mass_shortfall(window: Transitions) -> np.ndarray:
     from the size of the gradient there, or failing that from the chain's own spread. A kernel
     that whitens each region by itself reports a log-density that includes the volume.
     """
-    half, size = window.draws(slice(len(window.position) // 2, None)), window.position.shape[-1]
+    *_, num_draws, _, size = window.position.shape
+    late = slice(num_draws // 2, None)
     if REFERENCE_LP in window.info:
-        mass = np.nan_to_num(half.info[REFERENCE_LP].mean(0, dtype=float), nan=-np.inf)
-        gap = mass.max() - mass
+        heights = window.info[REFERENCE_LP][..., late, :]
+        mass = np.nan_to_num(heights.mean(-2, dtype=float), nan=-np.inf)
+        gap = mass.max(-1, keepdims=True) - mass
         return np.where(gap > NEGLIGIBLE + NEGLIGIBLE_SPREADS * np.sqrt(size / 2), gap, 0)
-    height = half.logdensity.mean(0, dtype=float)
-    with np.errstate(all="ignore"):
-        if half.gradient is not None:
-            widths = -np.log(np.square(half.gradient, dtype=float).mean(0)) / 2
-        else:
-            widths = np.log(window.position.std(0, dtype=float))
+    height = window.logdensity[..., late, :].mean(-2, dtype=float)
+    if window.gradient is not None:
+        widths = -np.log(np.square(window.gradient[..., late, :, :], dtype=float).mean(-3)) / 2
+    else:
+        widths = np.log(window.position.std(-3, dtype=float))
     known = np.isfinite(widths)
-    typical = np.where(known, widths, 0).sum(0) / np.maximum(known.sum(0), 1)
-    mass = height + np.where(known, widths, typical).sum(1)
+    num_known = np.maximum(known.sum(-2, keepdims=True), 1)
+    typical = np.where(known, widths, 0).sum(-2, keepdims=True) / num_known
+    mass = height + np.where(known, widths, typical).sum(-1)
     mass[~np.isfinite(mass)] = -np.inf
-    if not np.isfinite(mass).any():
-        return np.zeros(len(mass))
-    best = np.argmax(mass)
-    margin = NEGLIGIBLE + NEGLIGIBLE_PER_DIMENSION * size
-    gap = np.fmin(mass[best] - mass, height[best] - height)
-    return np.where(gap > margin, gap, 0)
+    best = mass.argmax(-1, keepdims=True)
+    gap = np.fmin(*(np.take_along_axis(x, best, -1) - x for x in (mass, height)))
+    is_negligible = gap > NEGLIGIBLE + NEGLIGIBLE_PER_DIMENSION * size
+    return np.where(is_negligible & np.isfinite(mass).any(-1, keepdims=True), gap, 0)
 
 
-def climb(window: Transitions) -> np.ndarray:
-    """How much each chain's log-density rose from the window's first half to its second."""
-    first, second = np.array_split(
-        window.info.get(REFERENCE_LP, window.logdensity).astype(float), 2
-    )
-    return second.mean(0) - first.mean(0)
-
-
-def has_arrived(window: Transitions) -> bool:
-    """Whether the log-density has stopped rising, against its spread at equilibrium."""
+def has_arrived(window: Transitions, healthy: np.ndarray) -> np.ndarray:
+    """Whether the healthy chains' log-density has stopped rising, against its usual spread."""
     equilibrium_spread = np.sqrt(window.position.shape[-1] / 2)
-    return bool(np.median(climb(window)) < 0.5 * equilibrium_spread)
+    rises = np.where(healthy, np.nan_to_num(_climb(window), nan=np.inf), np.nan)
+    return np.nanmedian(rises, axis=-1) < 0.5 * equilibrium_spread
+
+
+def is_stuck(window: Transitions, shortfall: np.ndarray) -> np.ndarray:
+    """Which chains lag, and rise too slowly to catch up. `shortfall` is their `mass_shortfall`."""
+    return (shortfall > 0) & (PATIENCE * _climb(window) < shortfall)
+
+
+def _climb(window: Transitions) -> np.ndarray:
+    """How much each chain's log-density rose from the window's first half to its second."""
+    heights = window.info.get(REFERENCE_LP, window.logdensity).astype(float)
+    first, second = np.array_split(heights, 2, axis=-2)
+    return second.mean(-2) - first.mean(-2)
 
 
 def is_mixing(window: Transitions) -> bool:

@@ -30,8 +30,6 @@ DRAWS_PER_ESS = 2
 # If some transitions fail, refining sees this share of the draws expected in sampling, within these
 # bounds, to measure how often. Without that, `banana` takes a fifth more gradients.
 SHARE_SEEN, MIN_SEEN, MAX_SEEN = 0.1, 1500, 50_000
-# A metric holds when a refit changes no scale by more than this factor.
-METRIC_HOLDS = 1.6
 # Warm-up is costly once it has taken this work for each draw expected, within bounds of about one
 # second and four. Chains that mix are then good enough. Waiting for a steadier fit and for more
 # trials would add half to the gradients that `horseshoe` takes.
@@ -39,9 +37,6 @@ COSTLY_WORK_PER_DRAW, COSTLY_WORK_BOUNDS = 2e6, (5e9, 2e10)
 # After this much, refining ends as soon as a window fails to cut the cost of an effective draw to
 # the second share.
 HOPELESS_WORK, IMPROVED = 1e11, 0.7
-# A lagging chain is lost if it would need this many more windows to catch up. With no such
-# patience, a likelihood of many local modes takes a third more gradients.
-PATIENCE = 20
 # While the chains climb, this share of them shapes the metric. With only those that keep up with
 # the best, `diamonds` takes 70% more gradients.
 LEADING = 0.8
@@ -119,9 +114,8 @@ def _adapt(
 def _search(warming: Warming, window: Transitions, evaluate: Evaluate) -> bool:
     shortfall = convergence.mass_shortfall(window)
     healthy = warming.healthy = shortfall == 0
-    arrived = convergence.has_arrived(window.chains(healthy))
-    is_hopeless = PATIENCE * convergence.climb(window) < shortfall
-    warming.restarts.observe(healthy, is_hopeless & arrived)
+    arrived = bool(convergence.has_arrived(window, healthy))
+    warming.restarts.observe(healthy, convergence.is_stuck(window, shortfall) & arrived)
     # While all chains climb, one leads by far, and its few points would make a poor metric.
     leading = shortfall <= np.quantile(shortfall, LEADING)
     warming.tuner.refit(
@@ -144,7 +138,7 @@ def _refine(warming: Warming, window: Transitions, evaluate: Evaluate) -> bool:
     limit = _costly_work(warming) if is_mixing else math.inf if has_improved else HOPELESS_WORK
     if warming.work > limit and not tuner.needs_refit:
         return True
-    if not is_mixing or change > METRIC_HOLDS or tuner.needs_refit:
+    if not is_mixing or change > convergence.METRIC_HOLDS or tuner.needs_refit:
         warming.window_length *= 2
         return False
     missing = math.ceil(wanted / num_chains - warming.stage_length)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 
 from mcjax.geometry.lanczos import Evaluate
-from mcjax.geometry.metric_fit import fit_metric
+from mcjax.geometry.metric_fit import fit_metric, scale_change
 from mcjax.kernels.tuners.step_size import StepSizeAdapter
 from mcjax.state import State, Transitions, Tuning
 from mcjax.target.layout import Layout
@@ -190,5 +190,4 @@ class Tuner:
             was, now = (was**2).sum(0), (now**2).sum(0)
             if self.step_size is not None:
                 self.step_size.rescale(np.sqrt(was.sum(1) / now.sum(1)), healthy)
-            change = np.abs(np.log(was[healthy].sum(0) / now[healthy].sum(0))) / 2
-        return float(np.exp(change[np.isfinite(change)].max(initial=0)))
+            return float(scale_change(was[healthy].sum(0), now[healthy].sum(0)))

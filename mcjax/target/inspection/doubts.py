@@ -9,9 +9,13 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from traceback import walk_stack
+from typing import Any
 
 from mcjax.errors import DiagnosisWarning, McjaxError
 from mcjax.target.user_code import Fault
+
+# The categories under which a filter may name a doubt.
+_FILTERED_AS = DiagnosisWarning.__mro__
 
 
 def doubt(topic: str, text: str) -> None:
@@ -20,6 +24,29 @@ def doubt(topic: str, text: str) -> None:
     outermost = max(i for i, name in enumerate(modules) if name.startswith("mcjax."))
     silence = f"If all is as you meant, call warnings.filterwarnings('ignore', {topic!r})."
     warnings.warn(f"{topic}: {text} {silence}", DiagnosisWarning, stacklevel=outermost + 2)
+
+
+@contextmanager
+def recorded_doubts() -> Iterator[list[str]]:
+    """Collect the texts of a block's doubts, in place of warning of them.
+
+    The user's own filters still hold, so a doubt that they ignore is left out.
+    """
+    texts: list[str] = []
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def record(message: Any, category: type[Warning], *where: Any) -> None:
+            if category is DiagnosisWarning:
+                texts.append(str(message))
+            else:
+                show(message, category, *where)
+
+        ignored = [x for x in warnings.filters if x[0] == "ignore" and x[2] in _FILTERED_AS]
+        warnings.simplefilter("always", DiagnosisWarning)
+        warnings.filters[:0] = ignored  # type: ignore[index]
+        warnings.showwarning = record  # type: ignore[assignment]
+        yield texts
 
 
 @contextmanager

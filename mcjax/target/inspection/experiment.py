@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr
 
-from mcjax.jaxpr.equations import as_written, replay
+from mcjax.jaxpr.equations import as_written, called_jaxpr, replay, scan_sizes
 from mcjax.jaxpr.program import Program
-from mcjax.target.inspection.traced import CALLS, Found, Traced, as_closed, scan_sizes
+from mcjax.target.inspection.traced import Found, Traced
 
 # Given a variant's number, an equation and its inputs, its outputs. Variant 0 changes nothing.
 Change = Callable[..., Sequence[Any]]
@@ -35,19 +35,21 @@ class Experiment:
         self._program: Program | None = None
 
     def results(self, variant: int, known: Callable[[Any], Any] = lambda x: x) -> np.ndarray | None:
-        """The outputs as `(point, number)`, or None if the trace cannot be run here.
+        """The outputs as `(point, data set, number)`, or None if the trace cannot be run here.
 
         `known` is applied to the data and the constants first.
         """
-        rows = []
+        rows, count = [], self._traced.num_data_sets
         try:
             # This runs while the caller's own program is being traced, and must stay out of it.
             with jax.core.eval_context():
                 for number in range(len(RANGES)):
                     arguments = np.int32(variant), self._inputs(number, known)
                     self._program = self._program or Program(self._evaluate, *arguments)
-                    outputs = [np.ravel(x).astype(float) for x in self._program(*arguments)]
-                    rows.append(np.concatenate([[], *outputs]))
+                    outputs = [
+                        np.asarray(x, float).reshape(count, -1) for x in self._program(*arguments)
+                    ]
+                    rows.append(np.hstack([np.zeros((count, 0)), *outputs], dtype=float))
         except Exception:
             # The function may refuse these made-up points, or use a primitive that cannot be
             # replayed. Neither is a fault of the user's.
@@ -78,7 +80,7 @@ class Experiment:
                 return _rebuilt(equation, inputs, lambda *x: self._replay(variant, path, *x))
             return as_written(equation, *inputs)
 
-        return replay(as_closed(jaxpr), args, rule, enters=lambda *_: False)
+        return replay(jaxpr, args, rule, enters=lambda *_: False)
 
 
 def differ(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -86,11 +88,32 @@ def differ(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.isfinite(first) & np.isfinite(second) & (first != second)
 
 
+def never_finite(results: np.ndarray) -> np.ndarray:
+    """For each data set, whether it has no finite result at any point."""
+    return ~np.isfinite(results).any((0, 2))
+
+
+def matters(traced: Traced, doubtful: Sequence[Found], change: Change, num_variants: int) -> bool:
+    """Whether any variant of `change`, in place of the `doubtful` equations, alters the result."""
+    experiment = Experiment(traced, doubtful, change)
+    written = experiment.results(0)
+    if written is None:
+        return False
+    for variant in range(1, num_variants + 1):
+        changed = experiment.results(variant)
+        if changed is None:
+            return False
+        if differ(written, changed).any() or (np.isnan(written) & np.isfinite(changed)).any():
+            return True
+    # With no finite result to compare, nothing has shown that the equations are harmless.
+    return bool(written.size and never_finite(written).any())
+
+
 def _rebuilt(equation: Any, inputs: Sequence[Any], run: Callable[[Any, Any], Any]) -> Any:
     """A call, branch or loop, with `run(jaxpr, inputs)` in place of each jaxpr that it holds."""
     name, params = equation.primitive.name, equation.params
-    if name in CALLS:
-        return run(params[CALLS[name]], inputs)
+    if (called := called_jaxpr(equation)) is not None:
+        return run(called, inputs)
     if name == "cond":
         branches = [lambda x, branch=branch: run(branch, x) for branch in params["branches"]]
         return lax.switch(inputs[0], branches, inputs[1:])

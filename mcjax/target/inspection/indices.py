@@ -10,7 +10,7 @@ from jax import Array, lax
 from mcjax.jaxpr.equations import as_written
 from mcjax.target.inspection.call_site import CallSite, call_site
 from mcjax.target.inspection.doubts import doubt
-from mcjax.target.inspection.experiment import Experiment, differ
+from mcjax.target.inspection.experiment import matters
 from mcjax.target.inspection.traced import Found, Traced
 from mcjax.target.user_code import Fault, function_name
 
@@ -150,18 +150,7 @@ def _axes(equation: Any) -> list[_Axis]:
 
 
 def _matters(traced: Traced, strays: list[Found]) -> bool:
-    experiment = Experiment(traced, strays, _moved)
-    written = experiment.results(0)
-    if written is None:
-        return False
-    for variant in range(1, NUM_VARIANTS + 1):
-        moved = experiment.results(variant)
-        if moved is None:
-            return False
-        if differ(written, moved).any() or (np.isnan(written) & np.isfinite(moved)).any():
-            return True
-    # With no finite result to compare, nothing has shown that the index is harmless.
-    return bool(written.size) and not np.isfinite(written).any()
+    return matters(traced, strays, _moved, NUM_VARIANTS)
 
 
 def _moved(variant: Array, equation: Any, *inputs: Any) -> Sequence[Any]:

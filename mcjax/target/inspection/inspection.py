@@ -12,6 +12,7 @@ from mcjax.target.inspection import randomness
 from mcjax.target.inspection.call_site import call_site
 from mcjax.target.inspection.doubts import stepping_aside
 from mcjax.target.inspection.indices import check_indices
+from mcjax.target.inspection.overflow import check_narrowing, check_overflow
 from mcjax.target.inspection.rounding import check_rounding
 from mcjax.target.inspection.traced import Input, Traced, is_key
 from mcjax.target.tables import AmbiguousSpread
@@ -46,9 +47,13 @@ class Inspection:
                 _require_stated_divisor(self.traced)
 
     def check(self) -> None:
-        for check in self._check_randomness, check_rounding, check_indices:
+        own = self._check_randomness, self._check_narrowing
+        for check in *own, check_overflow, check_rounding, check_indices:
             with stepping_aside():
                 check(self.traced)
+
+    def _check_narrowing(self, _: Traced) -> None:
+        check_narrowing(self.closed, lambda: self._trace(self._function))
 
     def _check_randomness(self, traced: Traced) -> None:
         flags = zip(self._varying, unused_inputs(traced.jaxpr), strict=False)

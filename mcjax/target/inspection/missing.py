@@ -9,7 +9,7 @@ from jax import Array
 
 from mcjax.errors import ArgumentError
 from mcjax.jaxpr.equations import as_written
-from mcjax.target.inspection.experiment import Experiment, differ
+from mcjax.target.inspection.experiment import Experiment, differ, never_finite
 from mcjax.target.inspection.traced import Found, Traced
 
 # These turn NaN into an ordinary truth value or integer, so that it no longer shows.
@@ -30,17 +30,19 @@ def require_masked(traced: Traced, missing: list[str], infinite: list[str]) -> N
     if written is None or not written.size:
         return
 
+    is_lost = never_finite(written)
+
     def is_cured_by(replaced: Any) -> bool:
         results = experiment.results(0, lambda x: _filled(x, replaced))
-        return results is not None and bool(np.isfinite(results).any())
+        return results is not None and bool((is_lost & ~never_finite(results)).any())
 
-    if not np.isfinite(written).any():
+    if is_lost.any():
         if missing and is_cured_by(np.isnan):
             raise _refusal(missing, "missing (NaN or masked) values", _MASK_THEM)
         if infinite and is_cured_by(lambda x: ~np.isfinite(x)):
             remedy = "Look for a log of zero or a division by zero where the data were made."
             raise _refusal(infinite, "infinite values", f"{remedy} Drop or mask those rows.")
-    elif hiding:
+    if hiding and not is_lost.all():
         # The made-up points may cause NaN of their own, which complete data would show too.
         complete = [experiment.results(i, lambda x: _filled(x, np.isnan)) for i in (0, 1)]
         other, before, after = experiment.results(1), *complete

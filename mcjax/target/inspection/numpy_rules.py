@@ -1,6 +1,7 @@
-"""NumPy versions of the primitives with which people compute indices."""
+"""NumPy versions of the primitives with which people compute indices and other integers."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -57,10 +58,20 @@ def _gather(equation: Any, x: np.ndarray, indices: np.ndarray) -> np.ndarray:
     return np.broadcast_to(x[tuple(places)], shape)
 
 
-def _cumsum(equation: Any, x: np.ndarray) -> np.ndarray:
+def _cumulative(function: Callable[..., Any], equation: Any, x: np.ndarray) -> np.ndarray:
     axis = equation.params["axis"]
     flipped = axis if equation.params["reverse"] else ()
-    return np.flip(np.flip(x, flipped).cumsum(axis), flipped)
+    return np.flip(function(np.flip(x, flipped), axis), flipped)
+
+
+def _product(equation: Any, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    summed, batched = equation.params["dimension_numbers"]
+    left_axes, right_axes = list(range(left.ndim)), list(range(left.ndim, left.ndim + right.ndim))
+    paired = [*zip(*summed, strict=True), *zip(*batched, strict=True)]
+    for own, other in paired:
+        right_axes[other] = own
+    free = [x for x in left_axes + right_axes if x not in {own for own, _ in paired}]
+    return np.einsum(left, left_axes, right, right_axes, [*batched[0], *free])
 
 
 def _shape(equation: Any) -> tuple[int, ...]:
@@ -82,19 +93,24 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{"eq": np.equal, "lt": np.less, "le": np.less_equal, "min": np.minimum, "max": np.maximum},
     **{"ne": np.not_equal, "gt": np.greater, "ge": np.greater_equal},
     **{"and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert},
+    **{"square": np.square, "pow": np.power, "shift_right_logical": np.right_shift},
+    "shift_left": lambda x, places: x * 2**places,
     "clamp": lambda low, x, high: np.clip(x, low, high),
     "select_n": lambda which, *cases: np.choose(which.astype(int), cases, mode="clip"),
 }
 # Given an equation and the values of its inputs, the value of its one output.
 RULES: dict[str, Callable[..., Any]] = {
     **{name: _plain(function) for name, function in _ELEMENTWISE.items()},
-    **{f"reduce_{name}": _reduction(getattr(np, name)) for name in ("sum", "min", "max")},
+    **{f"reduce_{name}": _reduction(getattr(np, name)) for name in ("sum", "prod", "min", "max")},
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda equation, *parts: np.concatenate(parts, equation.params["dimension"]),
-    "cumsum": _cumsum,
+    "cumprod": partial(_cumulative, np.cumprod),
+    "cumsum": partial(_cumulative, np.cumsum),
     "device_put": lambda _, x, *others: None if others else x,
+    "dot_general": _product,
     "dynamic_slice": _dynamic_slice,
     "gather": _gather,
+    "integer_pow": lambda equation, x: x ** equation.params["y"],
     "iota": _iota,
     "reshape": _reshape,
     "rev": lambda equation, x: np.flip(x, tuple(equation.params["dimensions"])),

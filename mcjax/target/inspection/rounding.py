@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -65,22 +66,27 @@ def _read_as_float32(traced: Traced) -> Iterator[tuple[str, frozenset[int], np.n
             continue
         if variable.aval.dtype == np.float32:
             captured = f"An array of shape {variable.aval.shape} that the function reads"
-            yield x.name or captured, frozenset([place]), _some_rows(x.value)
+            yield x.name or captured, frozenset([place]), _some_rows(x.value, x.is_stacked)
         elif is_integer(variable):
-            has_large_integers |= int(abs(_some_rows(x.value)).max()) > MAX_EXACT_INTEGER
+            rows = _some_rows(x.value, x.is_stacked)
+            has_large_integers |= int(abs(rows).max()) > MAX_EXACT_INTEGER
     for found in traced.find({"convert_element_type"}) if has_large_integers else ():
         before, after = found.equation.invars[0], found.equation.outvars[0]
         if is_integer(before) and after.aval.dtype == np.float32 and after.aval.size > 1:
             value, sources = found.value(0), found.sources(0)
             names = [name for i in sorted(sources) if (name := traced.inputs[i].name)]
             if value is not None:
-                yield next(iter(names), "An array of integers"), sources, _some_rows(value)
+                rows = _some_rows(value, any(traced.inputs[i].is_stacked for i in sources))
+                yield next(iter(names), "An array of integers"), sources, rows
 
 
-def _some_rows(value: np.ndarray) -> np.ndarray:
-    """Evenly spaced rows as `(row, column)`. The longest axis is taken to be that of the rows."""
-    array = np.asarray(value)
-    array = np.moveaxis(array, int(np.argmax(array.shape)), 0)
+def _some_rows(value: np.ndarray, is_stacked: bool) -> np.ndarray:
+    """Evenly spaced rows as `(row, column)`. Each data set has columns of its own.
+
+    The longest axis of a data set is taken to be that of its rows.
+    """
+    array = np.asarray(value)[..., None] if is_stacked else np.asarray(value)[None]
+    array = np.moveaxis(array, 1 + int(np.argmax(array.shape[1:])), 0)
     rows = array[:: max(len(array) // MAX_ROWS, 1)]
     return rows.reshape(len(rows), -1)
 
@@ -133,7 +139,9 @@ def _phase_errors(traced: Traced, sources: frozenset[int]) -> Iterator[float | N
             if before is None or after is None or np.array_equal(before, after):
                 yield None
             else:
-                yield math.sqrt(np.nanmean((after - before) ** 2) / 12)
+                # Among several data sets, a mean would hide the one that is badly rounded.
+                average: Any = np.nanmean if traced.num_data_sets == 1 else np.nanmax
+                yield math.sqrt(average((after - before) ** 2) / 12)
 
 
 def _nudged(value: np.ndarray) -> np.ndarray:

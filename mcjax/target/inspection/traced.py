@@ -1,22 +1,21 @@
-"""One trace of a user's function, and a walk through it that knows what the data decide."""
+"""One trace of a user's function, and a walk through it that knows what the data decide.
+
+The walk does not use `jaxpr.equations.replay`, which computes every value. It works backwards from
+the few values that a check asks for, so that a check costs little however large the data are.
+"""
 
 import functools
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import Literal
 
 from mcjax.jaxpr.cost import needed_variables
-from mcjax.jaxpr.equations import inner_jaxprs, primitives
+from mcjax.jaxpr.equations import as_closed, called_jaxpr, inner_jaxprs, primitives, scan_sizes
 from mcjax.target.inspection.numpy_rules import RULES
 
-# The primitives that call a jaxpr with their own inputs, and the parameter that holds it.
-CALLS = {
-    **dict.fromkeys(("jit", "remat2"), "jaxpr"),
-    **dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"),
-}
 # A walk visits at most this many steps of a scan, so that its length does not matter.
 MAX_STEPS = 16
 
@@ -28,11 +27,13 @@ class Input(NamedTuple):
         value: None if it varies, as a position does.
         name: its place in `data`, or None if it is not from there.
         is_series: whether it came from pandas.
+        is_stacked: whether its first axis is one of data sets, over which the function is mapped.
     """
 
     value: Any = None
     name: str | None = None
     is_series: bool = False
+    is_stacked: bool = False
 
 
 class Traced(NamedTuple):
@@ -48,6 +49,12 @@ class Traced(NamedTuple):
     @property
     def variables(self) -> list[Any]:
         return [*self.jaxpr.constvars, *self.jaxpr.invars]
+
+    @property
+    def num_data_sets(self) -> int:
+        """If there are several, every output has a first axis for them."""
+        pairs = zip(self.inputs, self.variables, strict=True)
+        return next((variable.aval.shape[0] for x, variable in pairs if x.is_stacked), 1)
 
     def unused_names(self) -> set[str]:
         """The arrays of `data` on which the result certainly does not depend."""
@@ -97,21 +104,6 @@ def is_key(value: Any) -> bool:
 
 def is_integer(variable: Any) -> bool:
     return jax.dtypes.issubdtype(variable.aval.dtype, np.integer)
-
-
-def as_closed(jaxpr: Any) -> Any:
-    return jaxpr if isinstance(jaxpr, ClosedJaxpr) else ClosedJaxpr(jaxpr, [])
-
-
-def scan_sizes(equation: Any) -> tuple[int, int]:
-    """How many constants and carried values a scan has. Their shapes say so in any JAX."""
-    body = equation.params["jaxpr"].jaxpr
-
-    def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-        return sum(a.aval.shape == b.aval.shape for a, b in zip(outer, inner, strict=True))
-
-    num_carried = unstacked(equation.outvars, body.outvars)
-    return unstacked(equation.invars, body.invars) - num_carried, num_carried
 
 
 class _Slot(NamedTuple):
@@ -180,7 +172,7 @@ class _Scope:
     def _compute(self, variable: Any) -> Any:
         equation = self._makers[variable]
         name = equation.primitive.name
-        if name in CALLS:
+        if called_jaxpr(equation) is not None:
             (inner,) = self._inner_scopes(equation)
             return inner.value(inner._jaxpr.outvars[equation.outvars.index(variable)])
         if name not in RULES:
@@ -200,8 +192,8 @@ class _Scope:
             for v in equation.invars
         ]
         unknown = _Slot(lambda: None, lambda: frozenset().union(*(x.sources() for x in slots)))
-        if name in CALLS:
-            yield _enter(params[CALLS[name]], slots)
+        if (called := called_jaxpr(equation)) is not None:
+            yield _enter(called, slots)
         elif name == "cond":
             yield from (_enter(branch, slots[1:]) for branch in params["branches"])
         elif name == "while":

@@ -8,7 +8,7 @@ import pytest
 
 import mcjax
 from mcjax import ArgumentError, DiagnosisWarning
-from mcjax.engine.many.data_sets import read_groups
+from mcjax.engine.many.data_sets import read_stacks
 from mcjax.engine.many.inits import read_inits
 from tests.assertions import assert_within_errors
 from tests.engine.many.models import NORMAL, kinds, normal, normal_data, normal_means
@@ -23,7 +23,7 @@ def assert_means(results, truth):
 
 def test_equal_shapes_are_grouped_and_nothing_is_padded():
     data = [{"y": [1.0] * n, "n": n, "k": k} for k, n in enumerate([2, 3, 2])]
-    short, long = read_groups(data)
+    short, long = read_stacks(data)
     assert (short.indices.tolist(), long.indices.tolist()) == ([0, 2], [1])
     assert (short.plain(1)["y"].shape, long.plain(0)["y"].shape) == ((2,), (3,))
     assert type(short.plain(1)["n"]) is int
@@ -32,7 +32,7 @@ def test_equal_shapes_are_grouped_and_nothing_is_padded():
 
 def test_strings_split_stacked_data_and_scalars_are_shared():
     data = {"family": np.array(["t", "normal", "t"]), "y": np.arange(3.0), "power": 2}
-    heavy, light = read_groups(data)
+    heavy, light = read_stacks(data)
     assert heavy.plain(1) == {"family": "t", "y": 2.0, "power": 2}
     assert light.indices.tolist() == [1]
 
@@ -66,7 +66,7 @@ def centred(x, centre):
     ],
 )
 def test_init_is_one_position_or_one_for_each(init, data, expected):
-    flat = read_inits(init, centred, read_groups(data), None, None).flat
+    flat = read_inits(init, centred, read_stacks(data), None, None).flat
     np.testing.assert_array_equal(flat, np.array(expected, float), strict=True)
 
 

@@ -37,7 +37,7 @@ def begun(monkeypatch):
     indices, begin = [], warmup.begin
 
     def spy(slots, rows):
-        indices.extend(slots.group.indices[rows].tolist())
+        indices.extend(slots.stack.indices[rows].tolist())
         return begin(slots, rows)
 
     monkeypatch.setattr(warmup, "begin", spy)
@@ -49,7 +49,7 @@ def test_ctrl_c_keeps_what_is_finished_and_the_same_call_goes_on(
 ):
     options = {"key": 0, "data": y, "checkpoint": tmp_path, **NORMAL}
     with monkeypatch.context() as patch, pytest.warns(DiagnosisWarning, match="Ctrl-C"):  # noqa: PT031
-        patch.setattr("mcjax.engine.many.queue.MAX_FILLINGS", 1)
+        patch.setattr("mcjax.engine.many.queue.MAX_CALLS", 1)
         patch.setattr(
             driver.Progress,
             "show",
