@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
-from mcjax.jaxpr.equations import all_equations, as_written
+from mcjax.jaxpr.equations import as_written
 from mcjax.target.inspection.doubts import doubt
 from mcjax.target.inspection.experiment import matters
 from mcjax.target.inspection.numpy_rules import RULES
@@ -76,8 +76,11 @@ def check_narrowing(closed: Any, retrace: Callable[[], Any]) -> None:
 
 
 def _constants(closed: Any) -> Iterator[np.ndarray]:
-    """A trace's arrays of signed integers, and its numbers, which JAX may have made floats."""
-    inputs = (v for equation in all_equations(closed.jaxpr) for v in equation.invars)
+    """A trace's arrays of signed integers, and its numbers, which JAX may have made floats.
+
+    Those inside its calls are left out. Most are JAX's own, and some of them are large.
+    """
+    inputs = (v for equation in closed.jaxpr.eqns for v in equation.invars)
     arrays = [np.asarray(x) for x in closed.consts if concrete(x) is not None]
     numbers = [np.asarray(v.val) for v in inputs if isinstance(v, Literal)]
     yield from (x for x in arrays if x.dtype.kind == "i" and x.size)
