@@ -1,9 +1,9 @@
 """Make a chunk's noise.
 
-A short run on a CPU makes it in NumPy, which compiles nothing. A long one has a small program for
-it, with the Philox generator (Salmon et al. 2011). An accelerator makes it inside the chunk, from a
-key. In each case it is a function of the seed, the tile and the transition's number, so it does not
-matter where a run is cut into chunks.
+A short run on a CPU makes it in NumPy, and a long one in a small program. An accelerator makes it
+inside the chunk, from a key. `mcjax._util.generators` gives the reasons. In each case it is a
+function of the seed, the tile and the transition's number, so it does not matter where a run is cut
+into chunks.
 """
 
 import functools
@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mcjax._util.generators import midpoints, philox
 from mcjax.kernels.noise import Noise, NoiseShape, draw_noise
 
 # The independent streams of one seed.
@@ -144,31 +145,15 @@ class NoiseSource:
         return _bits(self._seed, _SHARED).random_raw(count), strides
 
 
-def philox(key: Array, counters: Array) -> Array:
-    """The ten rounds of Philox-2x32, on pairs of words in uint64s. It reads the key's low word.
-
-    XLA's own generators take over five times as long on a CPU.
-    """
-    low, half = np.uint64(2**32 - 1), np.uint64(32)
-    left, right = counters & low, counters >> half
-    for number in range(10):
-        product = left * np.uint64(0xD256D193)
-        left, right = (
-            ((product >> half) ^ (key + np.uint64(number * 0x9E3779B9)) ^ right) & low,
-            product,
-        )
-    return right << half | left
-
-
 def _bits(seed: tuple[int, ...], *stream: int) -> Any:
     return np.random.PCG64DXSM(np.random.SeedSequence(seed, spawn_key=stream))
 
 
 def _uniform(words: Any, dtype: np.dtype) -> Any:
-    """Midpoints of equal cells, so never 0 or 1."""
+    """Numbers strictly inside (0, 1), from as many bits of each word as `dtype` can hold."""
     if dtype == np.float32:
-        return ((words >> 9).astype(np.float32) + np.float32(0.5)) * np.float32(2.0**-23)
-    return (words.astype(np.float64) + 0.5) * 2.0**-32
+        return midpoints(words >> 9, 23, np.float32)
+    return midpoints(words, 32, np.float64)
 
 
 def _normal(words: np.ndarray) -> np.ndarray:
