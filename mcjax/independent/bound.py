@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from mcjax.errors import DensityError
+from mcjax.geometry.ascent import ascend
 from mcjax.independent.batches import map_points, take
 from mcjax.independent.ratio import Ratio
 from mcjax.jaxpr.program import Program
@@ -28,7 +29,7 @@ UNBOUNDED_REMEDY = (
 )
 
 
-class Survey:
+class BoundSearch:
     """The points with the highest log ratios among pilot proposals and probes far beyond them.
 
     Proposals alone would seldom reach the tails, which is where a bound most often fails.
@@ -59,14 +60,14 @@ class Survey:
     def include(self, point: Any, log_ratio: float) -> None:
         self._add(self._layout.flatten(point)[None], np.array([log_ratio]))
 
-    def climb(self) -> None:
+    def ascend(self) -> None:
         """Ascend from the highest points and from some ordinary ones, if there is a gradient."""
         if not (self._is_continuous and self._is_differentiable()):
             return  # the caller then raises the bound as proposals pass it
         highest = np.argsort(-self._values)[: NUM_STARTS // 2]
         starts = np.vstack([self._points[highest], self._points[: NUM_STARTS // 2]])
         arguments = starts, self._scale, self._ratio.data
-        self._add(*Program(jax.vmap(self._ascend, (0, None, None)), *arguments)(*arguments))
+        self._add(*Program(self._ascend, *arguments)(*arguments))
 
     def require_bounded(self) -> None:
         """Raise an error if the highest point lies on a slope or a spike with no top."""
@@ -105,29 +106,5 @@ class Survey:
     def _at_each(self, points: Array, data: Data) -> Array:
         return map_points(lambda flat: self._at(flat, data), points, NUM_STARTS)
 
-    def _ascend(self, start: Array, scale: Array, data: Data) -> tuple[Array, Array]:
-        """Adam's directions, with a step that grows while it gains and is undone when not.
-
-        That reaches a peak, a wall of the support or infinity, each at a geometric rate.
-        """
-        import optax
-
-        adam = optax.scale_by_adam(b1=0.5, b2=0.9, eps=1e-20)
-
-        def step(_: Array, carry: Any) -> Any:
-            best, length, moments = carry
-            direction, moments = adam.update(best[2], moments)
-            point = best[0] + length * scale * direction
-            value, gradient = jax.value_and_grad(self._at)(point, data)
-            trial = (
-                point,
-                value.astype(start.dtype),
-                jnp.nan_to_num(gradient * scale, False, 0, 0, 0),
-            )
-            gained = trial[1] > best[1]
-            best = jax.tree.map(lambda new, old: jnp.where(gained, new, old), trial, best)
-            return best, length * jnp.where(gained, 1.6, 0.5), moments
-
-        first = start, jnp.array(-jnp.inf, start.dtype), jnp.zeros_like(start)
-        carry = first, jnp.array(0.1, start.dtype), adam.init(start)
-        return lax.fori_loop(0, NUM_STEPS, step, carry)[0][:2]
+    def _ascend(self, starts: Array, scale: Array, data: Data) -> tuple[Array, Array]:
+        return ascend(lambda flat: self._at(flat, data), starts, scale, NUM_STEPS)

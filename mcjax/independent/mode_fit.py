@@ -101,7 +101,10 @@ def fit_proposal(
 
 
 def _find_mode(model: Model, start: np.ndarray) -> list[np.ndarray]:
-    """The mode, and the value, gradient and Hessian of the negated log-density there."""
+    """The mode, and the value, gradient and Hessian of the negated log-density there.
+
+    The proposal needs the Hessian anyway, so this is Newton's method and not a gradient ascent.
+    """
     from scipy.optimize import minimize
 
     def expansion(flat: Array, data: Data) -> tuple[Array, Array, Array]:

@@ -16,13 +16,13 @@ from jax import Array
 
 from mcjax._util import precision
 from mcjax.diagnosis import Diagnosis, Problem
+from mcjax.geometry.ascent import ascend_on_host
+from mcjax.geometry.lanczos import Evaluate
 from mcjax.independent.batches import on_host
 from mcjax.independent.islands import Islands
+from mcjax.state import State
 from mcjax.target.data import Data
 from mcjax.target.layout import Layout, leaf_name, scalar_names
-
-# From rows of flat points to the log-density and its gradient at each.
-Slopes = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 # Ascent takes this many steps, the first of them this long in the prior's standard deviations.
 NUM_STEPS, FIRST_STEP = 20, 0.02
@@ -54,18 +54,18 @@ class _Peak(NamedTuple):
         distances = (((points - self.centre) @ self.root) ** 2).sum(-1)
         return distances < chdtri(len(self.centre), 1 - share)
 
-    def log_mass(self, slopes: Slopes, generator: np.random.Generator) -> tuple[float, float]:
+    def log_mass(self, evaluate: Evaluate, generator: np.random.Generator) -> tuple[float, float]:
         """The log of the density's integral over this peak's region, and its error."""
         normals = generator.standard_normal((NUM_DRAWS, len(self.centre)))
         draws = self.centre + normals @ np.linalg.inv(self.root)
         log_law = np.linalg.slogdet(self.root)[1] - (normals**2 + math.log(2 * math.pi)).sum(1) / 2
-        logs = np.where(self.holds(draws, REGION_SHARE), slopes(draws)[0] - log_law, -np.inf)
+        is_inside = self.holds(draws, REGION_SHARE)
+        logs = np.where(is_inside, evaluate(draws).logdensity - log_law, -np.inf)
         if logs.max() == -np.inf:
             return -math.inf, 0.0
         weights = np.exp(logs - logs.max())
-        return logs.max() + math.log(
-            weights.mean()
-        ), weights.std() / weights.mean() / NUM_DRAWS**0.5
+        error = weights.std() / weights.mean() / NUM_DRAWS**0.5
+        return logs.max() + math.log(weights.mean()), error
 
 
 def check_peaks(
@@ -83,19 +83,19 @@ def check_peaks(
             notes=(f"{unchecked}takes at most {MAX_DIMENSION} floats, and no integers.",)
         )
 
-    def slopes(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        heights, gradients = (x.astype(float) for x in evaluate(points))
-        return np.where(np.isfinite(heights), heights, -np.inf), gradients
+    def evaluate(points: np.ndarray) -> State:
+        heights, gradients = (x.astype(float) for x in program(points))
+        return State(points, np.where(np.isfinite(heights), heights, -np.inf), gradients)
 
     try:
-        evaluate = on_host(jax.value_and_grad(logdensity), starts[:NUM_DRAWS], data)
-        return Diagnosis(_lost_mode_problems(slopes, starts, islands, layout, generator))
+        program = on_host(jax.value_and_grad(logdensity), starts[:NUM_DRAWS], data)
+        return Diagnosis(_lost_mode_problems(evaluate, starts, islands, layout, generator))
     except (ValueError, TypeError, NotImplementedError, jax.errors.JaxRuntimeError):
         return Diagnosis(notes=(f"{unchecked}could not take the gradient of log_likelihood.",))
 
 
 def _lost_mode_problems(
-    slopes: Slopes,
+    evaluate: Evaluate,
     starts: np.ndarray,
     islands: Islands,
     layout: Layout,
@@ -103,10 +103,11 @@ def _lost_mode_problems(
 ) -> tuple[Problem, ...]:
     particles = islands.particles.reshape(-1, layout.size)
     with np.errstate(all="ignore"):
-        peaks = _find_peaks(slopes, starts, particles)
+        peaks = _find_peaks(evaluate, starts, particles)
         if not peaks:
             return ()
-        log_masses, mass_errors = np.transpose([peak.log_mass(slopes, generator) for peak in peaks])
+        masses = [peak.log_mass(evaluate, generator) for peak in peaks]
+        log_masses, mass_errors = np.transpose(masses)
         inside = (peak.holds(islands.particles, REGION_SHARE) for peak in peaks)
         shares, errors = np.transpose([islands.mean(x) for x in inside])
         # The fullest region sets the scale too, as the evidence may be low by chance.
@@ -143,42 +144,34 @@ def _describe(position: Any) -> str:
     return ", ".join(scalars[:MAX_NAMED] + ["..."] * (len(scalars) > MAX_NAMED))
 
 
-def _find_peaks(slopes: Slopes, starts: np.ndarray, particles: np.ndarray) -> list[_Peak]:
+def _find_peaks(evaluate: Evaluate, starts: np.ndarray, particles: np.ndarray) -> list[_Peak]:
     """The highest distinct peaks. Ascents that end lower than most particles are left out."""
     scale = precision.spread(starts)
     scale = np.where(scale > 0, scale, 1)
-    points, heights = _ascend(slopes, starts, scale)
-    is_high = heights > np.median(slopes(particles[:: math.ceil(len(particles) / NUM_DRAWS)])[0])
-    points = points[is_high][np.argsort(-heights[is_high])]
+    ends = _ascend(evaluate, starts, scale)
+    few = particles[:: math.ceil(len(particles) / NUM_DRAWS)]
+    is_high = ends.logdensity > np.median(evaluate(few).logdensity)
+    points = ends.position[is_high][np.argsort(-ends.logdensity[is_high])]
     steps = DIFFERENCE * precision.spread(particles)
     peaks: list[_Peak] = []
     while len(points) and len(peaks) < MAX_PEAKS:
-        peaks.append(_fit_peak(slopes, points[0], steps, scale))
+        peaks.append(_fit_peak(evaluate, points[0], steps, scale))
         points = points[1:][~peaks[-1].holds(points[1:], SAME_PEAK_SHARE)]
     return peaks
 
 
-def _ascend(slopes: Slopes, points: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Gradient ascent with Barzilai and Borwein's step sizes (1988), undoing steps that lose."""
-    heights, gradients = slopes(points)
-    rates = FIRST_STEP / np.linalg.norm(gradients * scale, axis=1)
-    for _ in range(NUM_STEPS):
-        moves = np.nan_to_num(rates[:, None] * gradients * scale, posinf=0, neginf=0)
-        trials = points + moves * scale
-        new_heights, new_gradients = slopes(trials)
-        gained = new_heights > heights
-        bends = (moves * scale * (gradients - new_gradients)).sum(1)
-        secants = np.where(bends > 0, (moves**2).sum(1) / bends, 4 * rates)
-        rates = np.where(gained, secants, rates / 4)
-        points = np.where(gained[:, None], trials, points)
-        gradients = np.where(gained[:, None], new_gradients, gradients)
-        heights = np.where(gained, new_heights, heights)
-    return points, heights
+def _ascend(evaluate: Evaluate, points: np.ndarray, scale: np.ndarray) -> State:
+    """With no memory, as in so few steps a short one ends further from a badly scaled peak."""
+    starts, variances = evaluate(points), scale.astype(float) ** 2
+    rates = FIRST_STEP / np.linalg.norm(starts.gradient * scale, axis=1)
+    return ascend_on_host(
+        evaluate, starts, lambda x: x * variances, rates, max_steps=NUM_STEPS, memory=0
+    )
 
 
-def _fit_peak(slopes: Slopes, point: np.ndarray, steps: np.ndarray, scale: np.ndarray) -> _Peak:
+def _fit_peak(evaluate: Evaluate, point: np.ndarray, steps: np.ndarray, scale: np.ndarray) -> _Peak:
     """The normal law with the curvature at `point`, but in no direction wider than the prior."""
-    gradients = slopes(np.vstack([point, point + np.diag(steps)]))[1]
+    gradients = evaluate(np.vstack([point, point + np.diag(steps)])).gradient
     curvature = (gradients[0] - gradients[1:]) / steps[:, None] * np.outer(scale, scale)
     curvature = np.nan_to_num(curvature, posinf=0, neginf=0)
     values, vectors = np.linalg.eigh(curvature / 2 + curvature.T / 2)

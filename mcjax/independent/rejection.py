@@ -32,7 +32,7 @@ from mcjax.independent.batches import (
     require_room,
     to_host,
 )
-from mcjax.independent.bound import UNBOUNDED_REMEDY, Survey
+from mcjax.independent.bound import UNBOUNDED_REMEDY, BoundSearch
 from mcjax.independent.probes import Inspector
 from mcjax.independent.ratio import Ratio
 from mcjax.target.data import Data
@@ -98,7 +98,7 @@ def rejection_sample(
     program, size = fit_program(trials, size, stream.words(0, 4), 0.0, ratio.data)
     require_room("num_samples", quota.num_samples or 0, program.output_shapes.draws)
     pilot = to_host(program(stream.words(0, 4), 0.0, ratio.data), PILOT_SIZE)
-    survey = Survey(ratio, pilot.draws, np.nan_to_num(pilot.excess, True, *[-np.inf] * 3))
+    search = BoundSearch(ratio, pilot.draws, np.nan_to_num(pilot.excess, True, *[-np.inf] * 3))
     inspector = Inspector(ratio, pilot.draws)
 
     def run(attempt: int, bound: float) -> RejectionResult:
@@ -109,9 +109,9 @@ def rejection_sample(
         return accept_until(quota, batch, size, bound, progress)
 
     if given is None:
-        result = _with_found_bound(run, survey, inspector)
+        result = _with_found_bound(run, search, inspector)
     else:
-        result = _with_given_bound(run, survey, given.item())
+        result = _with_given_bound(run, search, given.item())
     result = doubted(result, _hidden_problems(inspector, result, pilot.draws))
     warn_unless_ok(result.diagnosis)
     return result
@@ -133,15 +133,15 @@ def _hidden_problems(
 
 
 def _with_given_bound(
-    run: Callable[[int, float], RejectionResult], survey: Survey, bound: float
+    run: Callable[[int, float], RejectionResult], search: BoundSearch, bound: float
 ) -> RejectionResult:
-    point, highest = survey.best
+    point, highest = search.best
     if highest <= bound + NEGLIGIBLE_EXCESS:
         try:
             return run(0, bound)
         except BoundExceededError as error:
             point, highest = error.point, bound + error.excess
-    survey.require_bounded()
+    search.require_bounded()
     raise ArgumentError(
         f"log_bound is {bound:.7g}, but the log of target over proposal is {highest:.7g} at "
         f"{point}, so the draws would be wrong. Raise the bound, or leave it out to have it "
@@ -150,25 +150,25 @@ def _with_given_bound(
 
 
 def _with_found_bound(
-    run: Callable[[int, float], RejectionResult], survey: Survey, inspector: Inspector
+    run: Callable[[int, float], RejectionResult], search: BoundSearch, inspector: Inspector
 ) -> RejectionResult:
     notes = []
     for attempt, margin in enumerate(MARGINS):
-        survey.climb()
-        if survey.best[1] == -np.inf:
+        search.ascend()
+        if search.best[1] == -np.inf:
             raise DensityError(
                 "logdensity is -inf or NaN at every pilot proposal, so the acceptance rate is "
                 "hopeless. Check it, and use a proposal that covers its support."
             )
-        survey.require_bounded()
-        # The survey takes an allowance for rounding off each ratio, which a bound must keep.
-        point, lowered = survey.best
+        search.require_bounded()
+        # The search takes an allowance for rounding off each ratio, which a bound must keep.
+        point, lowered = search.best
         (highest,) = inspector.log_ratios(jax.tree.map(lambda leaf: leaf[None], point))
         bound = float(np.fmax(highest, lowered)) + margin
         try:
             result = run(attempt, bound)
         except BoundExceededError as error:
-            survey.include(error.point, bound + error.excess)
+            search.include(error.point, bound + error.excess)
             notes.append(f"A proposal passed the log bound {bound:.7g}, so the run began again.")
         else:
             diagnosis = Diagnosis(result.diagnosis.problems, (*notes, *result.diagnosis.notes))

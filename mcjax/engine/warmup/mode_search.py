@@ -1,6 +1,6 @@
 """Look for other modes from dispersed starts, for far less than it costs to warm up from them.
 
-Each start climbs until it is as high as the chains are. If the density then has no valley on a
+Each start ascends until it is as high as the chains are. If the density then has no valley on a
 path from it to a chain, the two are in one region.
 """
 
@@ -9,10 +9,11 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from mcjax.geometry.ascent import Precondition, ascend_on_host
 from mcjax.geometry.lanczos import Evaluate
 from mcjax.state import State, concatenate
 
-# The steps that a climb may take, and how many of them L-BFGS remembers.
+# The steps that an ascent may take, and how many of them L-BFGS remembers.
 MAX_STEPS, MEMORY = 60, 8
 # A valley this deep, in log-density, may keep chains apart. So many points of a line look for one.
 MIN_DEPTH, LINE_POINTS = 3.0, 9
@@ -20,36 +21,17 @@ MIN_DEPTH, LINE_POINTS = 3.0, 9
 MAX_BENDS = 2
 
 
-def climb(
-    evaluate: Evaluate,
-    starts: State,
-    level: float,
-    precondition: Callable[[np.ndarray], np.ndarray],
+def ascend_to_level(
+    evaluate: Evaluate, starts: State, level: float, precondition: Precondition
 ) -> State:
-    """Each start, moved uphill by L-BFGS (Liu and Nocedal 1989) until it has reached `level`."""
-    x, height, slope = (np.array(values, float) for values in starts[:3])
-    pairs: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
-    share = np.ones(len(x))
+    """Each start, moved uphill until it has reached `level`."""
+    height, slope = np.array(starts.logdensity, float), np.array(starts.gradient, float)
     with np.errstate(all="ignore"):
         # The first step would reach the level if the density were linear.
-        scale = np.fmin(abs(level - height) / _dot(slope, precondition(slope)), 1)
-        for _ in range(MAX_STEPS):
-            if not (going := height < level).any():
-                break
-            step = share[:, None] * _direction(slope, pairs, scale, precondition)
-            tried = evaluate((x + step)[going])
-            is_better = going.copy()
-            is_better[going] = (tried.logdensity > height[going]) & np.isfinite(tried.logdensity)
-            taken, change = is_better[going], np.zeros_like(slope)
-            change[is_better] = np.nan_to_num(slope[is_better] - tried.gradient[taken])
-            x[is_better], height[is_better] = tried.position[taken], tried.logdensity[taken]
-            slope, curvature = slope - change, _dot(step, change)
-            is_curved = is_better & (curvature > 0)
-            scale = np.where(is_curved, curvature / _dot(change, precondition(change)), scale)
-            share = np.where(is_curved, 1, share * np.where(is_better, 4, 0.25))
-            weight = np.where(is_curved, 1 / curvature, 0)
-            pairs = [*pairs[1 - MEMORY :], (np.nan_to_num(step), change, weight)]
-    return State(x, height)
+        rates = np.fmin(abs(level - height) / np.einsum("ij,ij->i", slope, precondition(slope)), 1)
+    return ascend_on_host(
+        evaluate, starts, precondition, rates, max_steps=MAX_STEPS, memory=MEMORY, level=level
+    )
 
 
 def are_connected(
@@ -75,24 +57,3 @@ def are_connected(
         starts, ends = (State(x.position[lines], x.logdensity[lines]) for x in (starts, ends))
         starts, ends = concatenate([starts, middles]), concatenate([middles, ends])
     return False
-
-
-def _direction(
-    slope: np.ndarray,
-    pairs: list[tuple[np.ndarray, np.ndarray, np.ndarray]],
-    scale: np.ndarray,
-    precondition: Callable[[np.ndarray], np.ndarray],
-) -> np.ndarray:
-    """The two-loop recursion, for each row. A pair of weight zero does nothing."""
-    amounts = []
-    for step, change, weight in reversed(pairs):
-        amounts.append(weight * _dot(step, slope))
-        slope = slope - amounts[-1][:, None] * change
-    direction = scale[:, None] * precondition(slope)
-    for (step, change, weight), amount in zip(pairs, reversed(amounts), strict=True):
-        direction = direction + (amount - weight * _dot(change, direction))[:, None] * step
-    return direction
-
-
-def _dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,ij->i", left, right)

@@ -106,19 +106,19 @@ def _rule_out_other_modes(
 
     tuning, layout = warm.tuner.tuning, executor.model.layout
     few, level = slice(MAX_SEARCH_STARTS), float(warm.chains.state.logdensity.min())
-    can_climb = starts.gradient is not None and starts.extra is None
+    can_ascend = starts.gradient is not None and starts.extra is None
 
     def evaluate(positions: np.ndarray) -> State:
         whole = np.where(layout.discrete, positions.round(), positions)
         return _evaluate(warm, executor, whole.astype(layout.dtype))
 
     def raised(state: State) -> State:
-        if not can_climb:
+        if not can_ascend:
             return State(state.position, state.logdensity)
-        return mode_search.climb(evaluate, state, level, tuning.metric.precondition)
+        return mode_search.ascend_to_level(evaluate, state, level, tuning.metric.precondition)
 
     moved = Chains(starts, warm.chains.iteration)
-    if not can_climb:
+    if not can_ascend:
         moved, spent = executor.skip(moved, tuning, int(SEARCH_SHARE * earlier.num_warmup) + 1)
         warm.count(spent, executor.evaluation_work)
     ends = raised(moved.take(few).state)
