@@ -46,7 +46,10 @@ def entry_point(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def for_another_thread(function: Callable[P, T]) -> Callable[P, T]:
-    """`function`, run under the settings of this thread, which a new thread does not inherit."""
+    """`function`, run under the settings of this thread, which a new thread does not inherit.
+
+    `threads.ThreadPool` does this for every task.
+    """
     settings = current_settings()
 
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:

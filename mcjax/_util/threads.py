@@ -1,20 +1,41 @@
-"""How many threads are worth starting, here and in the libraries of linear algebra."""
+"""The one file that starts threads. It also limits those of the libraries of linear algebra."""
 
 import functools
 import math
 import os
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 from mcjax._util import containers
+from mcjax._util.jax_settings import for_another_thread
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _lock = threading.Lock()
 # The limits in force, as runs in several threads may overlap, and each library's threads before.
 _limits: dict[object, int] = {}
 _usual: dict[str, int] = {}
+
+
+class ThreadPool(ThreadPoolExecutor):
+    """Runs each task under the JAX settings of the thread that submits it."""
+
+    def __init__(self, num_threads: int) -> None:
+        super().__init__(num_threads, thread_name_prefix="mcjax")
+
+    def submit(self, task: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
+        return super().submit(for_another_thread(task), *args, **kwargs)
+
+
+def under_global_settings(task: Callable[[], T]) -> T:
+    """`task()` in a new thread, which sees no JAX setting that this one has overridden."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(task).result()
 
 
 def num_cores() -> int:
@@ -51,6 +72,10 @@ def _apply_limits() -> None:
     for library in _blas_libraries("scipy.linalg" in sys.modules):
         usual = _usual.setdefault(library.filepath, library.num_threads or 1)
         library.set_num_threads(min([usual, *_limits.values()]))
+        # From threadpoolctl 3.8 on, the thread that sets OpenBLAS's limit owns it, and calls from
+        # other threads do nothing. The run that ends last may be in any thread.
+        if hasattr(library, "clear_controlling_thread"):
+            library.clear_controlling_thread()
     if not _limits:
         _usual.clear()
 

@@ -5,13 +5,12 @@ A block is a float64 array `(quantity, chain, draw)`, the layout of every functi
 
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
 from mcjax._util.memory import keep_freed_memory
-from mcjax._util.threads import num_cores
+from mcjax._util.threads import ThreadPool, num_cores
 from mcjax.diagnostics.independent import is_independent
 from mcjax.errors import ArgumentError
 
@@ -78,7 +77,7 @@ def map_quantities(statistic: Callable[[np.ndarray], np.ndarray], draws: np.ndar
     if num_threads == 1:
         parts = [apply(start) for start in starts]
     else:
-        with ThreadPoolExecutor(num_threads) as pool:
+        with ThreadPool(num_threads) as pool:
             parts = list(pool.map(apply, starts))
     values = np.concatenate(parts, axis=-1)[..., : math.prod(shape)]
     return values.reshape((*values.shape[:-1], *shape))[()]

@@ -3,7 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -13,9 +13,8 @@ from jax import Array
 
 from mcjax._util import memory
 from mcjax._util.arguments import MAX_SAMPLES, as_count, key_words
-from mcjax._util.jax_settings import for_another_thread
 from mcjax._util.memory import count_numbers, require_numbers
-from mcjax._util.threads import num_cores
+from mcjax._util.threads import ThreadPool, num_cores
 from mcjax.errors import ArgumentError
 from mcjax.jaxpr.cost import estimate_cost
 from mcjax.jaxpr.program import Program
@@ -134,12 +133,12 @@ def in_order(
     memory.keep_freed_memory()
     # Compile in the caller's thread, whose JAX settings are the ones that count.
     yield from map(task, islice(indices, 0 if compiled else 1))
-    threads, run = num_threads(), for_another_thread(task)
-    pool = ThreadPoolExecutor(threads)
+    threads = num_threads()
+    pool = ThreadPool(threads)
     pending: deque[Future[T]] = deque()
     try:
         for index in indices:
-            pending.append(pool.submit(run, index))
+            pending.append(pool.submit(task, index))
             if len(pending) > threads:
                 yield pending.popleft().result()
         while pending:

@@ -3,13 +3,13 @@
 import functools
 import importlib
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mcjax._util.threads import under_global_settings
 from mcjax.errors import DensityError
 from mcjax.interop.pymc_operations import translate
 
@@ -62,9 +62,7 @@ def with_constant_data(outputs: list[Any]) -> list[Any]:
 @functools.cache
 def _import_backend() -> Any:
     """Import PyTensor's JAX backend, and undo its change to JAX's global precision."""
-    # A new thread sees the global setting, which this one may have overridden.
-    with ThreadPoolExecutor(1) as pool:
-        before = pool.submit(lambda: jax.config.jax_enable_x64).result()
+    before = under_global_settings(lambda: jax.config.jax_enable_x64)
     try:
         return importlib.import_module("pytensor.link.jax.dispatch")
     finally:

@@ -3,18 +3,16 @@
 import math
 import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numpy as np
 
-from mcjax._util.jax_settings import for_another_thread
-from mcjax._util.threads import limited_blas, num_cores
+from mcjax._util.threads import ThreadPool, limited_blas, num_cores
 from mcjax.engine.execution.devices import Devices
 from mcjax.engine.execution.group import Consumer, TileGroup
 from mcjax.engine.execution.plan import Plan, step_work
 from mcjax.engine.execution.programs import Programs
-from mcjax.engine.execution.reducer import Counter, Reducer
+from mcjax.engine.execution.reducer import EvaluationCounter, Reducer
 from mcjax.errors import ArgumentError
 from mcjax.kernels.base import Kernel
 from mcjax.state import Chains, State, Transitions, Tuning, concatenate, map_tuning
@@ -150,7 +148,7 @@ class Executor:
 
     def skip(self, chains: Chains, tuning: Tuning, count: int) -> tuple[Chains, int]:
         """Make `count` transitions, and keep only the number of evaluations that they took."""
-        counter: Any = Counter() if self.plan.is_long else lambda *x: x[-1].evaluations
+        counter: Any = EvaluationCounter() if self.plan.is_long else lambda *x: x[-1].evaluations
         chains, tiles = self.stream(chains, tuning, count, counter)
         return chains, sum(map(sum, tiles))
 
@@ -208,14 +206,13 @@ class Executor:
             for j in range(0, len(tiles), step)
         ]
 
-        @for_another_thread
         def in_thread(group: dict[int, slice]) -> list[T]:
             with explained_callbacks():
                 return work(TileGroup(programs, self._devices, group), cancelled)
 
         # An accelerator has memory for one group at a time. The caller's thread only waits, so that
         # Ctrl-C reaches it at once.
-        pool = ThreadPoolExecutor(1 if self.plan.for_accelerator else num_cores(), "mcjax")
+        pool = ThreadPool(1 if self.plan.for_accelerator else num_cores())
         with limited_blas(max(num_cores() // len(tiles), 1)):
             try:
                 done = pool.map(in_thread, groups) if threaded else map(in_thread, groups)

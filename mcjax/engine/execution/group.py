@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from functools import partial
 from itertools import takewhile
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax._util.jax_settings import for_another_thread
+from mcjax._util.threads import ThreadPool
 from mcjax.engine.execution.devices import Devices
 from mcjax.engine.execution.programs import BoundChunk, Programs
 from mcjax.engine.execution.reducer import Reducer, Rows
@@ -127,9 +127,9 @@ def _overlapped(chunks: Iterator[Pending]) -> list[list[Any]]:
     That takes a second thread, as launching a loop on a GPU holds a thread until the loop ends.
     """
     futures: list[Future[list[Any]]] = []
-    with ThreadPoolExecutor(1, "mcjax") as pool:
+    with ThreadPool(1) as pool:
         for pending in chunks:
             if futures:
                 futures[-1].result()
-            futures.append(pool.submit(for_another_thread(pending)))
+            futures.append(pool.submit(pending))
         return [future.result() for future in futures]

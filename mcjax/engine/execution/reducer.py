@@ -56,7 +56,7 @@ class Reducer(ABC):
         """On the host, receive a tile's last carry."""
 
 
-class Counter(Reducer):
+class EvaluationCounter(Reducer):
     """Keeps nothing of a chunk but the number of times that it evaluated the density."""
 
     key = "evaluations"
