@@ -1,6 +1,7 @@
 """From the chunks of a segment to the draws, statistics and counts that a run keeps.
 
 A short run does this in NumPy, which compiles nothing. A long one does it where the chunk was made.
+Both call the same rules in `thinning`, `scores` and `sketch`, with `numpy` or with `jax.numpy`.
 """
 
 import math
@@ -15,8 +16,14 @@ from jax import Array
 from mcjax.checks.tally import Tally, count_by_draw
 from mcjax.engine.call import Call
 from mcjax.engine.draws import running_sums
-from mcjax.engine.draws.store import VALUES, Store
-from mcjax.engine.draws.thinning import Thinner, kept_transitions, thinned
+from mcjax.engine.draws.store import Store
+from mcjax.engine.draws.thinning import (
+    Thinner,
+    kept_transitions,
+    public_statistics,
+    stored_arrays,
+    thinned,
+)
 from mcjax.engine.execution.interruption import StopSignal
 from mcjax.engine.execution.reducer import Reducer, Rows
 from mcjax.state import Transitions, Tuning
@@ -83,21 +90,21 @@ class Keeper(Reducer):
         batches, (totals, unreported) = carry
         draws = made
         if self._thin > 1:
-            draws, unreported = thinned(made, inputs.length, inputs.kept, unreported)
-        arrays = {name: x for name, x in draws.info.items() if not name.startswith("_")}
+            draws, unreported = thinned(made, inputs.length, inputs.kept, unreported, jnp)
         position = draws.position
         if self._recorder.is_tracking:  # the user's function must see only points of the chains
             position = jnp.where(
                 (inputs.kept < inputs.length)[:, None, None], position, made.position[0]
             )
-        arrays |= {VALUES: self._recorder.traced(position), "lp": draws.logdensity}
+        values = self._recorder.traced(position)
+        arrays = stored_arrays(draws, values)
         if inputs.for_sums is not None:
             sums = batches, totals
-            batches, totals = running_sums.add(sums, arrays[VALUES], is_real, inputs.for_sums)
+            batches, totals = running_sums.add(sums, values, is_real, inputs.for_sums)
         if inputs.picked is not None:
             arrays = {name: x[inputs.picked] for name, x in arrays.items()}
         # All chains halve their steps together, so the first one speaks for them.
-        first = {name: x[:, :1] for name, x in made.info.items() if not name.startswith("_")}
+        first = {name: x[:, :1] for name, x in public_statistics(made).items()}
         counts = count_by_draw(made, is_real, jnp)
         return Rows(batches, (totals, unreported)), Rows(arrays, (counts, first))
 

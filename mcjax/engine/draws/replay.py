@@ -9,7 +9,7 @@ import numpy as np
 from mcjax._util.threads import ThreadPool
 from mcjax.diagnostics.quantities import MAX_THREADS, usable_threads
 from mcjax.engine.draws.scores import Scorer
-from mcjax.engine.draws.sketch import Segment, Sketch
+from mcjax.engine.draws.sketch import SegmentSketch, Sketch
 
 # The draws that a scorer is fitted to, and the values that are in hand at once.
 SCORER_DRAWS, BLOCK_VALUES, SEGMENT_VALUES = 1024, 2**16, 2**24
@@ -31,7 +31,7 @@ def sketch_of(
     height = min(max(BLOCK_VALUES // (width * size), 1), MAX_BLOCK_DRAWS)
     length = max(SEGMENT_VALUES // (num_chains * size), height)
 
-    def write(segment: Segment, part: np.ndarray, first_chain: int) -> None:
+    def write(segment: SegmentSketch, part: np.ndarray, first_chain: int) -> None:
         chains = slice(first_chain, first_chain + width)
         for offset in range(0, len(part), height):
             segment.write(offset, chains, transform(part[offset : offset + height, chains]))
@@ -39,7 +39,7 @@ def sketch_of(
     with ThreadPool(usable_threads()) as pool:
         for start in range(0, num_draws, length):
             part = rows[start : start + length]
-            segment = Segment(sketch, len(part))
+            segment = SegmentSketch(sketch, len(part))
             list(pool.map(partial(write, segment, part), range(0, num_chains, width)))
             sketch.add(segment)
     return sketch

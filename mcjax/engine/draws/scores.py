@@ -1,6 +1,6 @@
 """Fixed stand-ins for the ranks and quantiles that streaming draws cannot have."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,31 +47,9 @@ class Scorer(NamedTuple):
         unit = np.clip(gaps.min(0), 1e-4 * spread, spread)
         return cls(anchor, unit, low, median, high, spread)
 
-    def features(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The float32 features `(feature, draw, chain * k)` of values `(draw, chain, k)`.
-
-        They are centred, so that their sums keep their digits. `LINEAR` comes in float64 too.
-        """
-        num_draws, num_chains, _ = values.shape
-        # NumPy is several times faster along one long axis than along a short last one.
-        rows = values.reshape(num_draws, -1)
-        anchor, unit, low, median, high, spread, middle = np.tile([*self, self.middle], num_chains)
-        features = np.empty((NUM_FEATURES, *rows.shape), np.float32)
-        features[BULK] = (rows - anchor) / unit
-        np.arcsinh(features[BULK], out=features[BULK])
-        features[BULK] -= middle.astype(np.float32)
-        np.abs(features[BULK], out=features[FOLDED])
-        features[LOW], features[HIGH] = rows <= low, rows > high
-        features[LINEAR] = linear = (rows - median) / spread
-        np.square(features[LINEAR], out=features[SQUARE])
-        return features, linear
-
-    def bins(self, bulk: np.ndarray, num_bins: int) -> np.ndarray:
-        """Where `BULK` features `(draw, chain * k)` fall in flattened counts `(k, bin)`."""
-        places = (bulk + np.float32(MAX_SCORE)) * np.float32(num_bins / MAX_SCORE / 2)
-        bins = np.fmin(np.fmax(places, 0), num_bins - 1).astype(np.intp)
-        bins += np.resize(num_bins * np.arange(len(self.unit)), bulk.shape[1])
-        return bins.ravel()
+    def rows(self) -> np.ndarray:
+        """The fields and `middle` in one array `(row, k)`, which is what `features_of` needs."""
+        return np.array([*self, self.middle])
 
     def quantile(self, counts: np.ndarray, prob: float) -> np.ndarray:
         """Interpolate in counts `(k, bin)`. It is NaN where it falls off the histogram's ends."""
@@ -87,3 +65,21 @@ class Scorer(NamedTuple):
     def middle(self) -> np.ndarray:
         """The score of the median."""
         return np.arcsinh((self.median - self.anchor) / self.unit)
+
+
+def features_of(values: Any, scorer_rows: Any, xp: Any) -> tuple[Any, Any]:
+    """The float32 features `(feature, ...)` of `values`, and `LINEAR` in full precision too.
+
+    They are centred, so that their sums keep their digits. `xp` is `numpy` or `jax.numpy`.
+    """
+    anchor, unit, low, median, high, spread, middle = scorer_rows
+    bulk = xp.arcsinh(((values - anchor) / unit).astype(np.float32)) - middle.astype(np.float32)
+    linear = (values - median) / spread
+    rounded = linear.astype(np.float32)
+    return xp.stack([bulk, abs(bulk), values <= low, values > high, rounded, rounded**2]), linear
+
+
+def bins_of(bulk: Any, num_bins: int, xp: Any) -> Any:
+    """The histogram's bin for each `BULK` feature. A NaN falls in the first."""
+    places = (bulk + MAX_SCORE) * (num_bins / MAX_SCORE / 2)
+    return xp.fmin(xp.fmax(places, 0), num_bins - 1).astype(np.int32)

@@ -3,11 +3,12 @@
 import math
 import threading
 from dataclasses import dataclass
-from typing import NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcjax.engine.draws.scores import BULK, LINEAR, NUM_FEATURES, Scorer
+from mcjax.engine.draws.scores import BULK, LINEAR, NUM_FEATURES, Scorer, bins_of, features_of
 from mcjax.storage.codec import stored
 
 # Batches over all chains. More give a steadier ESS, so they are as many as `BATCH_VALUES` allows.
@@ -42,6 +43,48 @@ class Totals(NamedTuple):
         )
 
 
+class TileSums(NamedTuple):
+    """The part of a tile's `Totals` that its batches do not give, in NumPy or on a device.
+
+    Attributes:
+        linear: the sum of the `LINEAR` feature, with more digits than the batches have.
+    """
+
+    linear: Any
+    squares: Any
+    lowest: Any
+    highest: Any
+
+    @classmethod
+    def zero(cls, size: int, dtype: Any) -> "TileSums":
+        _, _, squares, lowest, highest = Totals.zero(size)
+        return cls(*(x.astype(dtype) for x in (np.zeros(size), squares, lowest, highest)))
+
+    def added(self, values: Any, features: Any, linear: Any, is_real: Any, xp: Any) -> "TileSums":
+        """With more draws `(draw, chain, k)`, and what `features_of` gave for them.
+
+        `is_real` is True, or a mask `(chain, 1)` of the chains that are not padding. `xp` is
+        `numpy` or `jax.numpy`.
+        """
+
+        def of_real(by_chain: Any, neutral: float) -> Any:
+            return by_chain if is_real is True else xp.where(is_real, by_chain, neutral)
+
+        def pooled(by_chain: Any) -> Any:
+            return xp.einsum("...ck->...k", of_real(by_chain, 0).astype(linear.dtype))
+
+        def sum_of_squares(x: Any) -> Any:
+            return pooled(xp.einsum("...dck,...dck->...ck", x, x))
+
+        is_linear = np.arange(NUM_FEATURES)[:, None] == LINEAR
+        return TileSums(
+            self.linear + pooled(linear.sum(0)),
+            self.squares + xp.where(is_linear, sum_of_squares(linear), sum_of_squares(features)),
+            xp.minimum(self.lowest, of_real(values.min(0), np.inf).min(0)),
+            xp.maximum(self.highest, of_real(values.max(0), -np.inf).max(0)),
+        )
+
+
 @stored("batches", "totals", "counts", "batch_size", "num_draws", scorer="ruler")
 @dataclass
 class Sketch:
@@ -66,7 +109,7 @@ class Sketch:
         num_bins = int(np.clip(BIN_VALUES // size, FEWEST_BINS, MOST_BINS))
         return cls(scorer, batches, Totals.zero(size), np.zeros((size, num_bins), np.int64))
 
-    def add(self, segment: "Segment") -> None:
+    def add(self, segment: "SegmentSketch") -> None:
         with np.errstate(all="ignore"):
             if not self.num_draws:  # there is nothing to merge yet
                 self.batch_size = segment.batch_size
@@ -78,7 +121,7 @@ class Sketch:
         self.counts += segment.counts
         self.num_draws += segment.count
 
-    def _add_batches(self, segment: "Segment") -> None:
+    def _add_batches(self, segment: "SegmentSketch") -> None:
         # Batches that came straight from a device are read-only.
         batches = self.batches = np.require(self.batches, requirements="W")
         half = len(batches) // 2
@@ -91,66 +134,65 @@ class Sketch:
         batches[first : first + len(segment.batches)] += segment.batches
 
 
-class Segment:
+class SegmentSketch:
     """The next `count` draws of a sketch, which tiles write side by side."""
 
     def __init__(self, sketch: Sketch, count: int) -> None:
         self.sketch, self.count = sketch, count
-        self._scorer, self._start = sketch.scorer, sketch.num_draws
+        self._scorer_rows, self._start = sketch.scorer.rows(), sketch.num_draws
         stop = sketch.num_draws + count
         self.batch_size = max(sketch.batch_size, power_of_two_above(stop / len(sketch.batches)))
         touched = (stop - 1) // self.batch_size - self._start // self.batch_size + 1
         self.batches = np.zeros((touched, *sketch.batches.shape[1:]), np.float32)
         self.counts = np.zeros(sketch.counts.shape, np.int64)
-        self._tiles: dict[int, Totals] = {}
+        self._tiles: dict[tuple[int, int], TileSums] = {}
         self._lock = threading.Lock()
 
     @property
     def totals(self) -> Totals:
         """Added in the tiles' order, so that the threads' timing cannot change the rounding."""
-        totals = Totals.zero(len(self.counts))
-        for _, tile in sorted(self._tiles.items()):
-            totals = totals.plus(tile)
+        totals, by_chain = Totals.zero(len(self.counts)), self.batches.sum(0)
+        for (start, stop), (linear, squares, lowest, highest) in sorted(self._tiles.items()):
+            tile = by_chain[:, start:stop]
+            sums = np.einsum("fck->fk", tile, dtype=float)
+            sums[LINEAR] = linear
+            totals = totals.plus(Totals(self.count * tile.shape[1], sums, squares, lowest, highest))
         return totals
 
-    def place(self, chains: slice, batches: np.ndarray, totals: Totals, counts: np.ndarray) -> None:
+    def batch_numbers(self, offset: int, count: int) -> np.ndarray:
+        """The place in `batches` of each of `count` draws, from `offset` into the segment on."""
+        return (self._start % self.batch_size + offset + np.arange(count)) // self.batch_size
+
+    def place(self, chains: slice, batches: np.ndarray, sums: TileSums, counts: np.ndarray) -> None:
         """Take in the sums that a device has made of all of a tile's draws."""
         if batches.shape == self.batches.shape:  # one tile has all the chains, so nothing is copied
             self.batches = batches
         else:
             self.batches[:, :, chains] = batches
-        self._tiles[chains.start] = totals
+        self._tiles[chains.start, chains.stop] = sums
         with self._lock:
             self.counts += counts
 
     def write(self, offset: int, chains: slice, values: np.ndarray) -> None:
         """Take in values `(draw, chain, k)`, which begin `offset` draws into the segment."""
         num_draws, num_chains, size = values.shape
-        first = self._start % self.batch_size + offset
+        tile, num_bins = (chains.start, chains.stop), self.counts.shape[1]
+        # NumPy is several times faster along one long axis than along a short last one, and it
+        # joins the last two axes where both operands have them whole.
+        values = np.ascontiguousarray(values)
+        scorer_rows = self._scorer_rows[:, None].repeat(num_chains, 1)
+        numbers = self.batch_numbers(offset, num_draws)
+        edges = numbers.searchsorted(np.arange(numbers[0], numbers[-1] + 2)).tolist()
         with np.errstate(all="ignore"):
-            features, linear = self._scorer.features(values)
-            sums = np.zeros((NUM_FEATURES, num_chains, size))
-            for start in range(-(first % self.batch_size), num_draws, self.batch_size):
-                part = features[:, max(start, 0) : start + self.batch_size].sum(1)
-                part = part.reshape(sums.shape)
-                self.batches[(first + start) // self.batch_size, :, chains] += part
-                sums += part
-            squares = np.einsum("fdj,fdj->fj", features, features).astype(float)
-            sums[LINEAR] = linear.sum(0).reshape(num_chains, size)
-            squares[LINEAR] = np.einsum("dj,dj->j", linear, linear)
-            totals = Totals(
-                num_draws * num_chains,
-                np.einsum("fck->fk", sums),
-                np.einsum("fck->fk", squares.reshape(sums.shape)),
-                values.min(0).min(0),
-                values.max(0).max(0),
-            )
-            self._tiles[chains.start] = totals.plus(
-                self._tiles.get(chains.start, Totals.zero(size))
-            )
-        bins = self._scorer.bins(features[BULK], self.counts.shape[1])
+            features, linear = features_of(values, scorer_rows, np)
+            for number, (start, stop) in enumerate(pairwise(edges), numbers[0]):
+                self.batches[number, :, chains] += features[:, start:stop].sum(1)
+            sums = self._tiles.get(tile) or TileSums.zero(size, float)
+            self._tiles[tile] = sums.added(values, features, linear, True, np)
+        first_bins = np.tile(num_bins * np.arange(size), (num_chains, 1))
+        places = bins_of(features[BULK], num_bins, np) + first_bins
         with self._lock:
-            np.add.at(self.counts.reshape(-1), bins, 1)
+            np.add.at(self.counts.reshape(-1), places.ravel(), 1)
 
 
 def num_batches(num_chains: int, size: int) -> int:

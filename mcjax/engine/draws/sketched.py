@@ -14,7 +14,7 @@ from mcjax.diagnostics.summary import Summary
 from mcjax.engine.draws import readings
 from mcjax.engine.draws.kept import DrawStore
 from mcjax.engine.draws.scores import Scorer
-from mcjax.engine.draws.sketch import Segment, Sketch
+from mcjax.engine.draws.sketch import SegmentSketch, Sketch
 from mcjax.engine.draws.store import Arrays, Sample
 
 # Exact diagnostics of fewer values than this take under a second.
@@ -33,7 +33,7 @@ class SketchedDrawStore(DrawStore):
 
     def open(self, count: int, expected: int | None) -> None:
         super().open(count, expected)
-        self.segment = Segment(self._sketch, count) if self._sketch else None
+        self.segment = SegmentSketch(self._sketch, count) if self._sketch else None
 
     def write(self, offset: int, chains: slice, arrays: Arrays) -> None:
         self._sketch = self.segment = None  # these draws come from no device, so it misses them

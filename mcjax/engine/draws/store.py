@@ -10,7 +10,7 @@ import numpy as np
 
 from mcjax.diagnostics.convergence import Convergence
 from mcjax.diagnostics.summary import Summary
-from mcjax.engine.draws.sketch import Segment
+from mcjax.engine.draws.sketch import SegmentSketch
 from mcjax.engine.settings import Goal
 
 # The name under which the recorded values sit beside the statistics.
@@ -41,7 +41,7 @@ class Store(ABC):
     """
 
     working_bytes: int = 0
-    segment: Segment | None = None
+    segment: SegmentSketch | None = None
 
     def __init__(self, num_chains: int, own: slice) -> None:
         self.num_chains, self.own, self.num_draws = num_chains, own, 0

@@ -11,7 +11,7 @@ from mcjax._util import memory
 from mcjax.diagnostics.summary import Summary
 from mcjax.engine.draws import readings
 from mcjax.engine.draws.scores import NUM_FEATURES, Scorer
-from mcjax.engine.draws.sketch import Segment, Sketch, Totals, num_batches, power_of_two_above
+from mcjax.engine.draws.sketch import SegmentSketch, Sketch, Totals, num_batches, power_of_two_above
 from mcjax.engine.draws.store import VALUES, Arrays, Collect, Sample, Store
 from mcjax.target.layout import Layout
 
@@ -50,7 +50,7 @@ class SketchStore(Store):
         if self.is_partial and self._common is None:
             self._common = self.sketch.totals, self.sketch.counts.copy()
             self.sketch.totals = Totals.zero(self.layout.size)
-        self.segment, stop = Segment(self.sketch, count), self.num_draws + count
+        self.segment, stop = SegmentSketch(self.sketch, count), self.num_draws + count
         self._next_stride = max(self.stride, power_of_two_above(stop / self._rows))
         self._picked = np.arange(-self.num_draws % self._next_stride, count, self._next_stride)
         self._new: Arrays = {}

@@ -1,13 +1,12 @@
 """Turn the transitions of a segment into the draws and statistics that are kept."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from mcjax.engine.draws.store import VALUES
-from mcjax.state import Transitions
+from mcjax.engine.draws.store import VALUES, Arrays
+from mcjax.state import Info, Transitions
 from mcjax.target.recorder import Recorder
 
 
@@ -16,27 +15,21 @@ class Thinner:
     """Takes the chunks of one segment, in order for each tile.
 
     Attributes:
-        unreported: for each tile, its chains' divergences since their last kept draw.
+        unreported: for each tile, which of its chains have diverged since their last kept draw.
     """
 
     recorder: Recorder
     thin: int
     unreported: dict[int, np.ndarray] = field(default_factory=dict)
 
-    def __call__(
-        self, chains: slice, offset: int, transitions: Transitions
-    ) -> dict[str, np.ndarray]:
+    def __call__(self, chains: slice, offset: int, transitions: Transitions) -> Arrays:
         """Empty if the chunk, which begins `offset` transitions into the segment, keeps no draw."""
-        kept = kept_transitions(offset, self.thin)
-        # Statistics named with an underscore are for the tuners alone.
-        stats = {name: x[kept] for name, x in transitions.info.items() if not name.startswith("_")}
-        if self.thin > 1 and "diverging" in stats:
-            seen = transitions.info["diverging"].cumsum(0) + self.unreported.get(chains.start, 0)
-            stats["diverging"] = np.diff(seen[kept], axis=0, prepend=0) > 0
-            self.unreported[chains.start] = seen[-1] - seen[kept].max(0, initial=0)
-        if not len(position := transitions.position[kept]):
-            return {}
-        return {VALUES: self.recorder(position), "lp": transitions.logdensity[kept], **stats}
+        draws = transitions
+        if self.thin > 1:
+            length, unreported = len(transitions.logdensity), self.unreported.get(chains.start, 0)
+            kept = np.arange(length)[kept_transitions(offset, self.thin)]
+            draws, self.unreported[chains.start] = thinned(draws, length, kept, unreported, np)
+        return stored_arrays(draws, self.recorder(draws.position)) if len(draws.position) else {}
 
 
 def kept_transitions(offset: int, thin: int) -> slice:
@@ -45,17 +38,28 @@ def kept_transitions(offset: int, thin: int) -> slice:
 
 
 def thinned(
-    made: Transitions, length: Array, kept: Array, unreported: Array
-) -> tuple[Transitions, Array]:
-    """Under a trace, the transitions at `kept`, and which chains have diverged since the last.
+    made: Transitions, length: Any, kept: Any, unreported: Any, xp: Any
+) -> tuple[Transitions, Any]:
+    """The transitions at `kept`, and which chains have diverged since the last of them.
 
-    As in `Thinner`, a draw counts as divergent if any transition since the draw before it was.
-    Places in `kept` from `length` on are padding.
+    A draw counts as divergent if any transition since the draw before it was. Places in `kept` from
+    `length` on are padding. `xp` is `numpy` or `jax.numpy`.
     """
     draws = made.draws(kept)
     if "diverging" not in made.info:
         return draws, unreported
     seen = made.info["diverging"].cumsum(0) + unreported
-    draws.info["diverging"] = jnp.diff(seen[kept], axis=0, prepend=0) > 0
-    reported = jnp.where((kept < length)[:, None], seen[kept], 0).max(0)
+    draws.info["diverging"] = xp.diff(seen[kept], axis=0, prepend=0) > 0
+    is_draw = xp.expand_dims(kept < length, tuple(range(1, seen.ndim)))
+    reported = xp.where(is_draw, seen[kept], 0).max(0, initial=0)
     return draws, seen[length - 1] > reported
+
+
+def stored_arrays(draws: Transitions, values: Any) -> Arrays:
+    """What a store gets of `draws`, whose positions the recorder has turned into `values`."""
+    return {VALUES: values, "lp": draws.logdensity, **public_statistics(draws)}
+
+
+def public_statistics(transitions: Transitions) -> Info:
+    """All but those named with an underscore, which are for the tuners alone."""
+    return {name: x for name, x in transitions.info.items() if not name.startswith("_")}
