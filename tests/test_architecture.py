@@ -1,6 +1,12 @@
-"""The rules of the manual's page on the architecture, checked on every import in the source."""
+"""The claims of the manual's page on the architecture, checked on the source.
+
+Each rule gives its breaches in any set of sources. One test finds none in the real sources, and
+another plants a breach, to show that the rule can fail.
+"""
 
 import ast
+import collections
+import functools
 import graphlib
 import re
 from pathlib import Path
@@ -11,98 +17,203 @@ import mcjax
 from mcjax.geometry import metric
 
 ROOT = Path(__file__).parent.parent
-TABLE = (ROOT / "docs/architecture.md").read_text("utf-8").split("\n## ")[0]
-ROWS = [re.findall(r"`(\w+)`", row) for row in re.findall(r"^\| (`.*?) \|", TABLE, re.MULTILINE)]
-DEPTH = {name: depth for depth, row in enumerate(ROWS) for name in row}
-TREES = {
-    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+PAGE = (ROOT / "docs/architecture.md").read_text("utf-8")
+FIRST_CELLS = re.findall(r"^\| (`.*?) \|", PAGE.split("| Part |")[0], re.MULTILINE)
+DEPTH = {
+    name: depth
+    for depth, cell in enumerate(FIRST_CELLS)
+    for name in re.findall(r"`(\w+)(?:/|\.py)`", cell)
+}
+SOURCES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): (
         path.read_text("utf-8")
     )
     for path in ROOT.glob("mcjax/**/*.py")
 }
+EXECUTION = "mcjax.engine.execution"
 
 
-def imported(tree):
-    """The modules of mcjax that a file imports, at any depth, inside functions too."""
-    for node in ast.walk(tree):
+@functools.cache
+def nodes(source):
+    return list(ast.walk(ast.parse(source)))
+
+
+@functools.cache
+def paths_used(source):
+    """Every dotted path that a file imports or spells out, inside functions too."""
+    found = set()
+    for node in nodes(source):
         if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names if alias.name in TREES)
+            found |= {alias.name for alias in node.names}
         elif isinstance(node, ast.ImportFrom):
-            assert not node.level, "imports are absolute"
-            for alias in node.names if node.module in TREES else ():
-                inner = f"{node.module}.{alias.name}"
-                yield inner if inner in TREES else node.module
+            found |= {f"{'.' * node.level}{node.module}.{alias.name}" for alias in node.names}
+        elif isinstance(node, ast.Attribute):
+            found.add(ast.unparse(node))
         elif isinstance(node, ast.Call) and "import_module" in ast.unparse(node.func):
-            yield from (x.value for x in node.args if getattr(x, "value", None) in TREES)
+            found |= {x.value for x in node.args if isinstance(x, ast.Constant)}
+    return found
 
 
-IMPORTS = {name: set(imported(tree)) for name, tree in TREES.items()}
+def imports(sources):
+    """Each module of mcjax, with each other one that it imports."""
+    for module, source in sources.items():
+        for path in paths_used(source):
+            target = path if path in sources else path.rpartition(".")[0]
+            if target in sources and target != module:
+                yield module, target
 
 
-def package(module):
+def users(sources, pattern):
+    return {
+        name for name, x in sources.items() if any(map(re.compile(pattern).search, paths_used(x)))
+    }
+
+
+def entry(module):
+    """The folder or the loose module that a module is in."""
     return module.split(".")[1] if "." in module else "mcjax"
 
 
-def names_in(module):
-    for node in ast.walk(TREES[module]):
-        yield getattr(node, "id", None) or getattr(node, "attr", None)
+def not_in_the_table(sources):
+    return set(map(entry, sources)) ^ {"mcjax", *DEPTH}
 
 
-def modules_outside(*packages):
-    return [name for name in TREES if package(name) not in (*packages, "mcjax")]
-
-
-def test_the_table_has_every_package_and_module():
-    assert set(map(package, modules_outside())) == DEPTH.keys()
-
-
-@pytest.mark.parametrize("group", [str, package], ids=["modules", "packages"])
-def test_no_imports_form_a_cycle(group):
-    sorter = graphlib.TopologicalSorter()
-    for name, targets in IMPORTS.items():
-        sorter.add(group(name), *{group(x) for x in targets} - {group(name)})
-    sorter.prepare()
-
-
-def test_an_import_inside_a_function_is_seen():
-    tree = ast.parse("def f():\n from mcjax.engine import run\n import_module('mcjax')")
-    assert set(imported(tree)) == {"mcjax.engine.run", "mcjax"}
-
-
-def test_nothing_imports_from_above():
-    upward = [
-        (name, target)
-        for name in modules_outside()
-        for target in IMPORTS[name]
-        if DEPTH.get(package(target), -1) < DEPTH[package(name)]
+def upward_imports(sources):
+    return [
+        (module, target)
+        for module, target in imports(sources)
+        if DEPTH.get(entry(target), -1) < DEPTH.get(entry(module), -1)
     ]
-    assert not upward
 
 
-def test_only_the_choice_of_a_default_names_a_kernel():
+def cycles(sources):
+    for group in (str, entry):
+        sorter = graphlib.TopologicalSorter()
+        for module, target in imports(sources):
+            if group(module) != group(target):
+                sorter.add(group(module), group(target))
+        try:
+            sorter.prepare()
+        except graphlib.CycleError as error:
+            return error.args[1]
+    return []
+
+
+def relative_or_private_imports(sources):
+    return users(sources, r"^\.|^jax(lib)?\.(\w+\.)*_[a-z]")
+
+
+def others_that_start_threads(sources):
+    starters = r"ThreadPoolExecutor|ProcessPoolExecutor|threading\.(Thread|Timer)$|multiprocessing"
+    return users(sources, starters) - {"mcjax._util.threads"}
+
+
+def others_that_know_of_hosts(sources):
+    telling = (
+        r"multihost_utils|jax\.distributed|process_(index|count)|shard_map|(Named)?Sharding$|Mesh$"
+        r"|\.mesh$|jax\.(local_)?devices|[cC]oordinator\.(index|count|divide)$"
+    )
+    return {name for name in users(sources, telling) if not name.startswith(EXECUTION)}
+
+
+def others_that_use_the_coordinator(sources):
+    found = users(sources, r"[cC]oordinator\b")
+    return {name for name in found if entry(name) not in ("engine", "api")}
+
+
+def unlisted_gatherers(sources):
+    """A value from each host would tell a file which host it is on."""
+    sentence = PAGE.split("gather a value from each host:")[1].split("\n\n")[0]
+    listed = {"mcjax." + x.replace("/", ".") for x in re.findall(r"`([\w/]+)\.py`", sentence)}
+    found = users(sources, r"coordinator\.collect$")
+    return {name for name in found if not name.startswith(EXECUTION)} ^ listed
+
+
+def classes_that_share_a_name(sources):
+    names = collections.Counter(
+        node.name.lstrip("_")
+        for source in sources.values()
+        for node in nodes(source)
+        if isinstance(node, ast.ClassDef)
+    )
+    return {name for name, count in names.items() if count > 1} - {"Ordered"}
+
+
+def others_that_name_a_kernel(sources):
     def concrete(cls):
         for subclass in cls.__subclasses__():
             yield from [subclass.__module__] * (not subclass.__abstractmethods__)
             yield from concrete(subclass)
 
-    modules = set(concrete(mcjax.kernels.Kernel))
-    found = {(name, x) for name in modules_outside("kernels") for x in IMPORTS[name] & modules}
-    assert found == {("mcjax.independent.smc", "mcjax.kernels.hmc")}
+    kernels = set(concrete(mcjax.kernels.Kernel))
+    found = {
+        pair for pair in imports(sources) if pair[1] in kernels and entry(pair[0]) != "kernels"
+    }
+    return found - {("mcjax.independent.smc", "mcjax.kernels.hmc")}
 
 
-def test_nothing_tests_the_class_of_a_metric():
+def branches_on_a_metrics_class(sources):
     classes = {name for name, x in vars(metric).items() if hasattr(x, "push")}
-    assert {"Diagonal", "Dense", "LowRank"} <= classes
-    for name, tree in TREES.items():
-        for node in ast.walk(tree):
-            is_test = isinstance(node, ast.Compare | ast.MatchClass) or (
-                isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance"
-            )
-            assert not (is_test and classes & set(re.findall(r"\w+", ast.unparse(node)))), name
+
+    def is_test(node):
+        is_call = isinstance(node, ast.Call) and getattr(node.func, "id", None) == "isinstance"
+        return is_call or isinstance(node, ast.Compare | ast.MatchClass)
+
+    return [
+        name
+        for name, source in sources.items()
+        for node in filter(is_test, nodes(source))
+        if classes & set(re.findall(r"\w+", ast.unparse(node)))
+    ]
 
 
-def test_one_package_knows_of_devices_and_hosts():
-    telling = {"process_index", "process_count", "process_allgather", "local_devices", "mesh"}
-    for name in modules_outside("execution"):
-        assert not telling.intersection(names_in(name)), name
-        assert not re.search(r"coordinator\.(index|count)", ast.unparse(TREES[name])), name
+# For each rule, a module and a line that would break the rule there.
+BREACHES = {
+    not_in_the_table: ("mcjax.helpers", ""),
+    upward_imports: ("mcjax.state", "def f():\n    from mcjax.engine import run"),
+    cycles: ("mcjax.engine.call", "import_module('mcjax.engine.run')"),
+    relative_or_private_imports: ("mcjax.state", "from jax._src import core"),
+    others_that_start_threads: ("mcjax.engine.many.queue", "threading.Thread(target=print)"),
+    others_that_know_of_hosts: ("mcjax.engine.many.driver", "own = coordinator.index"),
+    others_that_use_the_coordinator: ("mcjax.checks.judge", "observed.coordinator.agree(1)"),
+    unlisted_gatherers: ("mcjax.engine.many.queue", "coordinator.collect(token).index(token)"),
+    classes_that_share_a_name: ("mcjax.markov", "class _Plan: ..."),
+    others_that_name_a_kernel: ("mcjax.engine.call", "from mcjax.kernels.nuts import NUTS"),
+    branches_on_a_metrics_class: ("mcjax.kernels.hmc", "isinstance(metric, Dense)"),
+}
+each_rule = pytest.mark.parametrize("rule", BREACHES, ids=lambda rule: rule.__name__)
+
+
+@each_rule
+def test_there_are_no(rule):
+    assert not rule(SOURCES)
+
+
+@each_rule
+def test_a_breach_would_be_seen(rule):
+    module, line = BREACHES[rule]
+    assert rule(SOURCES | {module: f"{SOURCES.get(module, '')}\n{line}\n"})
+
+
+def folders(root):
+    return {path.parent.relative_to(root).as_posix() for path in root.glob("*/**/*.py")}
+
+
+def test_the_page_names_every_folder_and_only_paths_that_exist():
+    named = set(re.findall(r"`([\w/]+(?:/|\.py))`", PAGE))
+    places = ROOT, ROOT / "mcjax", ROOT / "mcjax/jaxpr/rewrites"
+    assert not {path for path in named if not any((x / path).exists() for x in places)}
+    assert {f"{name}/" for name in folders(ROOT / "mcjax")} <= named
+
+
+def test_the_tests_have_the_same_folders():
+    source, tests = (
+        {name for name in folders(ROOT / x) if "/" not in name} for x in ("mcjax", "tests")
+    )
+    assert tests == source | {"bench", "calibration", "examples"}
+
+
+def test_each_loose_module_defines_public_names():
+    public = [getattr(mcjax, name) for name in mcjax.__all__] + [mcjax.kernels.State]
+    homes = {getattr(x, "__module__", x.__name__) for x in public} | {"mcjax.version"}
+    assert {f"mcjax.{path.stem}" for path in ROOT.glob("mcjax/[a-z]*.py")} <= homes

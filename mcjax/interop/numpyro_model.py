@@ -112,6 +112,12 @@ class NumPyroModel:
     constraints: dict[str, Constraint] | None = field(default=None, repr=False)
     kernel: Kernel | None = field(default=None, repr=False)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_model" in state:  # a pickle of release 0.1
+            call = BoundModel(state["_model"], state["_args"], state["_kwargs"])
+            state = {"init": state["init"], "_call": call, "_simplexes": (), "_discrete": ()}
+        vars(self).update(state)
+
     def sample(
         self, *, key: Any, track: Callable[..., Any] | None = None, **options: Any
     ) -> Result:

@@ -27,7 +27,7 @@ DEFAULT_MAX_STEPS = 32
 TARGET_ACCEPTANCE = 0.65
 
 
-class _Bracket(NamedTuple):
+class _SteppedEnds(NamedTuple):
     """Two ends, and how many more steps each may take."""
 
     ends: Array
@@ -74,15 +74,17 @@ class Slice(Kernel):
             position = state.position + t * step
             return State(position, density(position))
 
-        def step_out(interval: _Bracket) -> _Bracket:
+        def step_out(interval: _SteppedEnds) -> _SteppedEnds:
             grows = (interval.steps_left > 0) & is_above(jax.vmap(at)(interval.ends), level)
             steps_left = jnp.where(grows, interval.steps_left - 1, 0)
-            return _Bracket(interval.ends + grows * outward, steps_left, interval.evaluations + 2)
+            return _SteppedEnds(
+                interval.ends + grows * outward, steps_left, interval.evaluations + 2
+            )
 
         # Placing the interval and sharing out the steps at random keeps the move reversible.
         leftward = jnp.floor(self.max_steps * uniform_at(seed, 0)).astype(np.int32)
         shares = jnp.stack([leftward, self.max_steps - 1 - leftward])
-        first = _Bracket(np.array([0, 1], uniform.dtype) - uniform[1], shares, jnp.int32(0))
+        first = _SteppedEnds(np.array([0, 1], uniform.dtype) - uniform[1], shares, jnp.int32(0))
         interval = lax.while_loop(lambda x: (x.steps_left > 0).any(), step_out, first)
         lower, upper = interval.ends
 

@@ -5,16 +5,14 @@ import math
 import queue
 import time
 from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from typing import Any
 
 import jax
 import numpy as np
 
-from mcjax._util.jax_settings import for_another_thread
 from mcjax._util.progress import Progress
-from mcjax._util.threads import limited_blas, num_cores
+from mcjax._util.threads import ThreadPool, limited_blas, num_cores
 from mcjax.diagnosis import Problem
 from mcjax.engine import driver
 from mcjax.engine.execution.interruption import CutShortError, StopSignal
@@ -161,10 +159,10 @@ class Queue:
                     for outcome in _sampled(slots, part):
                         outcomes.put(outcome)
 
-        with limited_blas(1), ThreadPoolExecutor(num_workers) as pool:
+        with limited_blas(1), ThreadPool(num_workers) as pool:
             try:
                 for device in self._workers:
-                    pool.submit(for_another_thread(work), device).add_done_callback(outcomes.put)
+                    pool.submit(work, device).add_done_callback(outcomes.put)
                 yield from _received(outcomes, num_workers, self._stop.check)
             except BaseException:
                 slots.cancelled.set()

@@ -12,10 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mcjax._util.generators import threefry
+
 IMPLEMENTATION = "threefry2x32"
-# The rotations of the two groups of four rounds that alternate, and the key schedule's constant.
-ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
-PARITY = np.uint32(0x1BD11BDA)
 
 
 def split(keys: Array, shape: tuple[int, ...]) -> Array | None:
@@ -44,12 +43,5 @@ def _is_default(keys: Array) -> bool:
 @partial(jax.jit, static_argnums=1)
 def _encrypted_counters(keys: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
     """Both words of the counters 0, 1, 2 and so on, after twenty rounds under each key."""
-    first, second = jax.random.key_data(keys).T
-    schedule = first, second, first ^ second ^ PARITY
-    left, right = first, second + lax.iota(np.uint32, math.prod(shape)).reshape(*shape, 1)
-    for group in range(1, 6):
-        for distance in ROTATIONS[(group - 1) % 2]:
-            left = left + right
-            right = (right << distance | right >> 32 - distance) ^ left
-        left, right = left + schedule[group % 3], right + schedule[(group + 1) % 3] + group
-    return left, right
+    counters = lax.iota(np.uint32, math.prod(shape)).reshape(*shape, 1)
+    return threefry(jax.random.key_data(keys).T, jnp.zeros((), np.uint32), counters)
