@@ -2,12 +2,16 @@
 
 import inspect
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from traceback import walk_stack
-from typing import Self
+from typing import Any, Self
 
 from mcjax.errors import DiagnosisWarning
+
+# A message names at most so many parameters or chains.
+MAX_LISTED = 5
 
 
 class Problem(str):
@@ -76,3 +80,16 @@ def warn_unless_ok(diagnosis: Diagnosis) -> None:
     warnings.warn_explicit(
         str(diagnosis), DiagnosisWarning, frame.f_code.co_filename, frame.f_lineno, registry=None
     )
+
+
+def chains_named(numbers: Iterable[int]) -> str:
+    """Such as "chain 3" or "chains 3, 5"."""
+    numbers = list(numbers)
+    return f"chain{'s' * (len(numbers) > 1)} {listed(numbers)}"
+
+
+def listed(items: Iterable[Any]) -> str:
+    """Such as "a, b, c", or the first few "and 12 more"."""
+    names = [str(item) for item in items]
+    rest = len(names) - MAX_LISTED
+    return ", ".join(names[:MAX_LISTED]) + (f" and {rest} more" if rest > 0 else "")

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from mcjax._util.messages import listed
 from mcjax.checks.numbers import HEAVY, heavy_tails, tail_index
-from mcjax.diagnosis import Diagnosis, Problem
+from mcjax.diagnosis import Diagnosis, Problem, listed
 from mcjax.diagnostics.mcse import mcse_mean
 from mcjax.estimate import Estimate
 from mcjax.target.layout import Layout

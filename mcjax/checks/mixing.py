@@ -4,9 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mcjax._util.messages import listed
 from mcjax.checks.observed import Finding, Observed, flagged
-from mcjax.diagnosis import Problem
+from mcjax.diagnosis import Problem, listed
 from mcjax.diagnostics.convergence import measure
 from mcjax.diagnostics.moments import chance_factor, chance_score
 

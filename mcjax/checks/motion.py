@@ -4,9 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mcjax._util.messages import chains_named, listed
 from mcjax.checks.observed import Finding, Observed, flagged
-from mcjax.diagnosis import Problem
+from mcjax.diagnosis import Problem, chains_named, listed
 
 # A chain is stuck if it never moved while the others moved this many times.
 EXPECTED_MOVES = 20

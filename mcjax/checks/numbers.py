@@ -6,10 +6,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from mcjax._util import precision
-from mcjax._util.messages import listed
 from mcjax._util.precision import COARSE
 from mcjax.checks.observed import Finding, Observed, flagged
-from mcjax.diagnosis import Problem
+from mcjax.diagnosis import Problem, listed
 from mcjax.diagnostics.quantities import map_quantities
 from mcjax.target.layout import Leaf, scalar_names
 

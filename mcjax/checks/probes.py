@@ -5,10 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from mcjax._util import precision
-from mcjax._util.messages import listed
 from mcjax.checks.numbers import heavy_tails
 from mcjax.checks.observed import Finding, Observed, flagged
-from mcjax.diagnosis import Problem
+from mcjax.diagnosis import Problem, listed
 from mcjax.state import take
 
 # A ray goes out tenfold at a time from the chains' own range, for as long as it looks heavy.

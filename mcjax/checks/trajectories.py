@@ -10,9 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from mcjax._util import precision
-from mcjax._util.messages import chains_named, listed
 from mcjax.checks.observed import Finding, Observed, flagged
-from mcjax.diagnosis import Problem
+from mcjax.diagnosis import Problem, chains_named, listed
 from mcjax.diagnostics.divergences import is_funnel, is_singular, missing_trials
 from mcjax.state import take
 

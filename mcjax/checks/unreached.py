@@ -5,9 +5,8 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from mcjax._util.messages import listed
 from mcjax.checks.observed import Finding, Observed, flagged
-from mcjax.diagnosis import Problem
+from mcjax.diagnosis import Problem, listed
 from mcjax.jaxpr.program import Program
 from mcjax.target.intervals import Interval
 

@@ -12,8 +12,7 @@ from typing import Any, TypeVar, overload
 import jax
 import numpy as np
 
-from mcjax._util.messages import listed
-from mcjax.diagnosis import Diagnosis, Problem
+from mcjax.diagnosis import Diagnosis, Problem, listed
 from mcjax.diagnostics.stacked_summary import DATA_SET, OK, StackedSummary
 from mcjax.diagnostics.summary import COLUMNS, Summary
 from mcjax.errors import ArgumentError, StorageError

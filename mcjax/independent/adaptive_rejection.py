@@ -24,9 +24,9 @@ from mcjax.independent.accepting import (
     doubted,
 )
 from mcjax.independent.batches import Stream, wrap_key
+from mcjax.independent.bisection import at_every_scale
 from mcjax.independent.box import as_interval
 from mcjax.independent.resolution import scalar_problems
-from mcjax.independent.scales import at_every_scale
 from mcjax.jaxpr.program import Program
 from mcjax.kernels.envelope import Envelope, slack
 from mcjax.kernels.noise import SEED_SIZE

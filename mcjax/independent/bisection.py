@@ -11,11 +11,12 @@ from jax import Array, lax
 from mcjax._util import precision
 from mcjax.diagnosis import Problem
 from mcjax.errors import DensityError
-from mcjax.independent.scales import at_every_scale
 
 # How far a computed distribution function may stray from its limits, or fall, by rounding.
 SLACK = 1e-5
 _USE_LOGDENSITY = "pass logdensity= in place of cdf=, with the same limits"
+# Distances between these powers of two are covered closely, and the rest in long strides.
+CLOSE_OCTAVES, LONG_STRIDE = (-20, 40), 8
 
 
 class Bracket(NamedTuple):
@@ -106,3 +107,23 @@ class Bracket(NamedTuple):
         # Processors may treat subnormal numbers as zero, which would misplace an atom there.
         x = as_float(high)
         return jnp.where(broken, jnp.nan, jnp.where(abs(x) < jnp.finfo(x.dtype).tiny, 0, x))
+
+
+def at_every_scale(lower: float, upper: float, per_octave: int) -> np.ndarray:
+    """Sorted points of the default float type, with both ends, or their stand-ins if infinite.
+
+    They lie at every scale, so they find a law wherever it is. They reach only as far as can be
+    squared without overflow.
+    """
+    dtype = jnp.result_type(float)
+    reach = np.finfo(dtype).maxexp // 2 // LONG_STRIDE * LONG_STRIDE - LONG_STRIDE
+    close, far = (
+        np.arange(*CLOSE_OCTAVES, 1 / per_octave),
+        np.arange(-reach, reach + 1, LONG_STRIDE),
+    )
+    distances = 2.0 ** np.concatenate([close, far])
+    anchors = [x for x in (lower, 0.0, upper) if math.isfinite(x)]
+    points = np.add.outer(anchors, np.concatenate([-distances, [0], distances])).ravel()
+    if math.isfinite(upper - lower):
+        points = np.append(points, np.linspace(lower, upper, 32 * per_octave + 1))
+    return np.unique(points.clip(lower, upper).astype(dtype))

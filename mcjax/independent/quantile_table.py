@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from mcjax.errors import DensityError
-from mcjax.independent.scales import at_every_scale
+from mcjax.independent.bisection import at_every_scale
 from mcjax.kernels.envelope import locate
 
 DEGREE = 4

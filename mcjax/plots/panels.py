@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from mcjax._util.extras import require
-from mcjax._util.messages import listed
+from mcjax.diagnosis import listed
 from mcjax.diagnostics.quantities import as_draws
 from mcjax.errors import ArgumentError
 from mcjax.result import Result

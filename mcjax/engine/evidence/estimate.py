@@ -12,8 +12,7 @@ import jax
 import numpy as np
 
 from mcjax._util.arguments import key_words
-from mcjax._util.messages import listed
-from mcjax.diagnosis import Diagnosis, Problem
+from mcjax.diagnosis import Diagnosis, Problem, listed
 from mcjax.engine.evidence.bridge import Bridge, bridge
 from mcjax.engine.evidence.proposal import Proposal
 from mcjax.engine.execution.executor import Executor

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mcjax._util.messages import chains_named
+from mcjax.diagnosis import chains_named
 from mcjax.engine.execution.executor import Executor
 from mcjax.engine.execution.noise import starts_generator
 from mcjax.engine.warmup.starts import is_finite, start_radius

@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 
-from mcjax._util.messages import chains_named, listed
 from mcjax._util.precision import ENABLE_FLOAT64
+from mcjax.diagnosis import chains_named, listed
 from mcjax.engine.execution.executor import Executor
 from mcjax.engine.execution.noise import starts_generator
 from mcjax.errors import CallbackError, StartError

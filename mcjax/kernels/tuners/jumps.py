@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcjax._util.messages import listed
+from mcjax.diagnosis import listed
 from mcjax.geometry.jumps import find_jumps
 from mcjax.geometry.lanczos import Evaluate
 from mcjax.kernels.jump_moves import Jumps

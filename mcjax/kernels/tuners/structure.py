@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mcjax._util.messages import listed
+from mcjax.diagnosis import listed
 from mcjax.geometry.conditional import ConditionalMap
 from mcjax.geometry.lanczos import Evaluate
 from mcjax.geometry.metric import Diagonal
