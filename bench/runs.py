@@ -26,11 +26,17 @@ GRACE_SECONDS, OWN_LIMIT_SECONDS = 120, 600
 Run = dict[str, Any]
 
 
-def fresh(job: str, arguments: dict[str, Any], limit: int) -> Run:
-    """Call a function of `bench.jobs` in a new process, and judge any draws that it returns."""
+def fresh(
+    job: str, arguments: dict[str, Any], limit: int, settings: dict[str, str] | None = None
+) -> Run:
+    """Call a job in a new process, and judge any draws that it returns.
+
+    `job` is a function of `bench.jobs`, or the full name of another. `settings` are added to the
+    environment.
+    """
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "bench.worker", job, json.dumps(arguments), folder]
-        environment = os.environ | ENVIRONMENT | {"BENCH_LIMIT": str(limit)}
+        environment = os.environ | ENVIRONMENT | {"BENCH_LIMIT": str(limit)} | (settings or {})
         options = {"cwd": ROOT, "env": environment, "capture_output": True, "text": True}
         timed_out = {"status": "timed out", "limit": limit}
         try:

@@ -21,8 +21,8 @@ def main(job: str, arguments: str, folder: str) -> None:
     options = json.loads(arguments)
     if cores := options.pop("cores", None):
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
-    module, function = job.split(".")
-    measured = getattr(importlib.import_module(f"bench.jobs.{module}"), function)(**options)
+    module, function = (job if job.startswith("bench.") else f"bench.jobs.{job}").rsplit(".", 1)
+    measured = getattr(importlib.import_module(module), function)(**options)
     measured["peak_mib"] = peak_mib()
     if "draws" in measured:
         importlib.import_module("numpy").save(Path(folder, "draws.npy"), measured.pop("draws"))
