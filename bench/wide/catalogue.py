@@ -71,7 +71,7 @@ FAMILIES = {
         Posterior("coal", NUMPYRO, CENTRINGS),
         Posterior("sunspots", PYMC),
         Posterior("temperature", JAX),
-        Posterior("quake_depths", BAMBI),
+        Posterior("quake_depths", PYMC),
     ),
     "state_space": (
         Posterior("seasonal", PYMC, ("bounded", "free")),
@@ -129,7 +129,7 @@ SET_ASIDE = frozenset(Path(__file__).with_name("set_aside.txt").read_text().spli
 
 
 def third_of(names: Sequence[str]) -> list[str]:
-    """The rule that made `set_aside.txt`: a third of a family, by the lowest hashes of its names."""
+    """The rule that made `set_aside.txt`: the third of a family with the lowest hashes."""
     eligible = [name for name in names if name not in STUDIED]
     eligible.sort(key=lambda name: hashlib.sha256(name.encode()).hexdigest())
     return eligible[: round(len(names) / 3)]
@@ -162,3 +162,28 @@ class Case(NamedTuple):
 
 _ALL = [Case(f, x, spelling) for f in FAMILIES for x in FAMILIES[f] for spelling in x.spellings]
 CASES = {case.name: case for case in _ALL}
+GROUPS = {
+    "all": tuple(CASES),
+    "open": tuple(name for name, case in CASES.items() if not case.is_set_aside),
+    "set_aside": tuple(name for name, case in CASES.items() if case.is_set_aside),
+    # For daily use: a model of moderate size from each family, and all four libraries.
+    "quick": (
+        "radon:centred", "twenty_factors:centred", "growth", "partial_credit", "poverty",
+        "veterans", "ozone", "topography", "nile:centred", "wheat", "salaries", "geyser",
+        "theophylline", "aquifer", "dark_energy",
+    ),
+    "everyday": EVERYDAY,
+    "scientific": SCIENTIFIC,
+}  # fmt: skip
+
+
+def select(names: Sequence[str]) -> list[Case]:
+    """The cases, posteriors, families and groups that are named, in that order and once each."""
+    chosen = []
+    for name in names:
+        found = [CASES[x] for x in GROUPS.get(name, ())]
+        found += [x for x in _ALL if name in (x.name, x.posterior.name, x.family)]
+        if not found:
+            raise ValueError(f"Nothing is named {name!r}. `--list` prints the names.")
+        chosen += found
+    return list(dict.fromkeys(chosen))
