@@ -1,0 +1,1 @@
+"""The jobs of the wide benchmark. Each module has a `run`, for `bench.worker` to call."""
