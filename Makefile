@@ -38,6 +38,10 @@ bench: $(VENV)/.bench
 bench-quick: $(VENV)/.bench
 	$(BIN)/python -m bench --quick $(ARGS)
 
+.PHONY: bench-wide
+bench-wide: $(VENV)/.bench
+	$(BIN)/python -m bench.wide $(ARGS)
+
 gpu-check: $(VENV)/.test
 	$(BIN)/python -m bench.device_check $(ARGS)
 
