@@ -30,7 +30,7 @@ class Task(NamedTuple):
 
 
 def timed_task(store: Store, case: Case, limit: int) -> Task | None:
-    """A peer that has not run, or one that was stopped while it could still have been the best."""
+    """A peer that has not run, or one that could still be the best with more time or luck."""
     runs, reference = store.runs("peers", case), store.reference(case)
     best = verdicts.best(runs, reference)
     to_beat = verdicts.cost(best, reference) if best else math.inf
@@ -39,7 +39,12 @@ def timed_task(store: Store, case: Case, limit: int) -> Task | None:
     for peer in peers_of(case):
         run = stored.get(peer)
         if run is None or (_was_stopped(run) and run["limit"] < min(limit, to_beat)):
-            return Task("peers", case, peer, 0, allowed)
+            return Task("peers", case, peer, run["key"] if run else 0, allowed)
+    # One stuck chain may be bad luck, so a peer that could have won gets a second key.
+    for peer, run in stored.items():
+        has_fault = run["status"] == "ok" and verdicts.cost(run, reference) == math.inf
+        if best and has_fault and run["key"] == 0 and run["setup_seconds"] < to_beat:
+            return Task("peers", case, peer, 1, allowed)
     return None
 
 

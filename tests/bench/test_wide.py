@@ -185,6 +185,19 @@ def test_a_stopped_peer_is_run_again_only_if_it_could_now_be_the_best(store):
     assert peers.timed_task(store, case, 40) is None
 
 
+def test_an_unmixed_peer_that_could_have_won_gets_one_more_key(store):
+    case = CASES["growth"]
+    for peer, seconds, ess in (
+        ("numpyro", 10, 3),
+        ("nutpie-diag", 90, 3),
+        ("nutpie-lowrank", 20, 1e3),
+    ):
+        store.keep("peers", case, made(case, peer, seconds=seconds, ess=ess))
+    assert peers.timed_task(store, case, 120) == ("peers", case, "numpyro", 1, 40)
+    store.keep("peers", case, made(case, "numpyro", 1, seconds=10, ess=3))
+    assert peers.timed_task(store, case, 120) is None
+
+
 def test_a_peer_that_crashed_is_run_again_only_on_request(store):
     case = CASES["growth"]
     for peer, status in ("numpyro", "ok"), ("nutpie-diag", "failed"), ("nutpie-lowrank", "ok"):
