@@ -9,7 +9,7 @@ from jax import lax
 
 from mcjax.jaxpr.equations import primitives
 from mcjax.jaxpr.rewrites.lanes import vmap_last
-from tests.jaxpr.densities import DENSITIES, SIZE
+from tests.jaxpr.rewrites.densities import DENSITIES, SIZE
 
 # As long as other axes, so that only the values can show a mixed-up axis.
 LANES = SIZE

@@ -14,8 +14,8 @@ from mcjax.jaxpr.rewrites import lanes
 from mcjax.jaxpr.rewrites.assembly import assembled
 from mcjax.jaxpr.rewrites.folding import folded
 from mcjax.jaxpr.rewrites.lanes import vmap_last
-from tests.jaxpr.densities import SIZE
-from tests.jaxpr.libraries import TERMS
+from tests.jaxpr.rewrites.densities import SIZE
+from tests.jaxpr.rewrites.libraries import TERMS
 
 
 def plain(density, points):

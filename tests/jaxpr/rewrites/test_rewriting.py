@@ -15,7 +15,7 @@ from mcjax.jaxpr.rewrites import joining
 from mcjax.jaxpr.rewrites.assembly import assembled
 from mcjax.jaxpr.rewrites.folding import folded
 from tests.assertions import assert_chain_mean
-from tests.jaxpr.densities import DENSITIES, SIZE
+from tests.jaxpr.rewrites.densities import DENSITIES, SIZE
 
 POINT = np.random.default_rng(2).normal(size=SIZE)
 # These use an operation that is not known to be safe in a joined function.

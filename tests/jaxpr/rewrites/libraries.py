@@ -10,7 +10,7 @@ import pytest
 from jax import lax
 from jax.experimental import sparse
 
-from tests.jaxpr.densities import clipped_gradient
+from tests.jaxpr.rewrites.densities import clipped_gradient
 
 
 def root(x):

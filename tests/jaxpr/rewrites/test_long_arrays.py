@@ -13,8 +13,8 @@ from mcjax.jaxpr.rewrites.long_arrays import MIN_LENGTH
 from mcjax.target.density import hessian_products, value_and_grad
 from mcjax.target.gradient import Inputs, Rewrites, replaying
 from tests.assertions import assert_chain_mean
-from tests.jaxpr.densities import DENSITIES, SIZE
-from tests.jaxpr.libraries import TERMS
+from tests.jaxpr.rewrites.densities import DENSITIES, SIZE
+from tests.jaxpr.rewrites.libraries import TERMS
 
 RNG = np.random.default_rng(0)
 # A prime number of rows cannot be summed in parts.
