@@ -2,9 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -n auto --dist loadfile
+PYTEST := $(BIN)/python -m pytest -n auto --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-slow posteriors calibrate lint docs notebooks bench bench-quick gpu-check
+.PHONY: demo test test-slow test-all posteriors calibrate lint docs notebooks bench bench-quick gpu-check
 
 demo: $(VENV)/.core
 	$(BIN)/python notebooks/demo.py
@@ -14,6 +14,9 @@ test: $(VENV)/.test
 
 test-slow: $(VENV)/.test
 	$(PYTEST) -m slow
+
+test-all: $(VENV)/.test
+	$(PYTEST) -m "slow or not slow" $(ARGS)
 
 posteriors: $(VENV)/.test
 	$(BIN)/python -m pytest -m "slow or not slow" tests/engine/test_posteriors.py

@@ -31,6 +31,14 @@ def labels(text):
     return LABEL.findall(text)
 
 
+@pytest.mark.slow_cases(
+    "independent.md",
+    "kernels.md",
+    "numpyro.md",
+    "hierarchical-models.md",
+    "pymc.md",
+    "many-data-sets.md",
+)
 @pytest.mark.docs
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_of_a_page_run(page, float32, tmp_path, monkeypatch):

@@ -27,6 +27,7 @@ def assert_moments(values, target):
 
 
 # Eight schools is checked by the NumPy baselines.
+@pytest.mark.slow_cases("hierarchical", "state_space")
 @pytest.mark.filterwarnings("ignore::mcjax.DiagnosisWarning")
 @pytest.mark.parametrize("name", ["logistic", "hierarchical", "state_space", *SLOWER])
 def test_draws_from_the_density_have_the_stated_moments(name):

@@ -53,9 +53,8 @@ def two_modes(x):
     return jnp.logaddexp(wide, jax.scipy.stats.norm.logpdf(x, 5, 0.5).sum() + np.log(0.7))
 
 
-@pytest.mark.parametrize(
-    "key", [0, *(pytest.param(i, marks=pytest.mark.slow) for i in range(1, 8))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("key", range(8))
 def test_tempering_after_a_short_warm_up_is_right_or_flagged(float32, key):
     call = {"kernel": kernels.tempered(kernels.hmc()), "num_warmup": 300, "num_draws": 500}
     result = mcjax.sample(two_modes, np.full(5, -5.0), key=key, **call)
@@ -94,6 +93,7 @@ def test_a_probability_has_no_heavy_tails_though_its_odds_do(float32):
     assert "heavy_tails" in problems(mcjax.sample(track=lambda x: 1 / x, **call))
 
 
+@pytest.mark.slow
 def test_a_gaussian_process_that_float32_spoils_names_float64(float32):
     x = np.linspace(0, 1, 25)
 
@@ -109,6 +109,7 @@ def test_a_gaussian_process_that_float32_spoils_names_float64(float32):
     assert "float64" in said
 
 
+@pytest.mark.slow
 def test_a_change_point_is_right_by_default(float32):
     times = np.arange(70)
     counts = np.random.default_rng(0).poisson(np.where(times < 40, 18, 23))

@@ -65,6 +65,7 @@ def test_a_checkpoint_does_not_change_the_draws(made):
     assert_same(made[1], mcjax.load(made[0]))
 
 
+@pytest.mark.slow_cases("nuts", "gibbs")
 @pytest.mark.parametrize(
     "changes",
     [

@@ -6,14 +6,10 @@ import pytest
 import mcjax
 from tests import references
 
-QUICK = ("eight_schools", "kid_iq", "ar5", "garch", "mixture", "gaussian", "banana")
 
-
+@pytest.mark.slow_cases("*", but=["eight_schools-0", "kid_iq-0", "ar5-0", "banana-0"])
 @pytest.mark.parametrize("key", range(3))
-@pytest.mark.parametrize(
-    "name",
-    [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in references.WELL_BEHAVED],
-)
+@pytest.mark.parametrize("name", references.WELL_BEHAVED)
 def test_is_right_and_ok(name, key):
     posterior, wanted = references.load(name), references.target_ess(name)
     result = mcjax.sample(posterior.logdensity, np.zeros(posterior.dim), key=key, target_ess=wanted)
@@ -31,6 +27,7 @@ def test_the_funnel_is_right_or_not_ok(key):
     assert references.is_right(posterior, result) or not result.diagnosis.ok
 
 
+@pytest.mark.slow
 def test_thousands_of_short_chains():
     posterior = references.load("eight_schools")
     result = mcjax.sample(posterior.logdensity, np.zeros(10), key=0, num_chains=4096, num_draws=50)

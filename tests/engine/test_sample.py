@@ -81,6 +81,7 @@ def test_it_stops_at_the_target_ess(target_ess):
     assert (target_ess or 1000) <= reached < 5 * (target_ess or 1000)
 
 
+@pytest.mark.slow_cases("40003-*")
 @pytest.mark.parametrize(
     ("num_chains", "num_draws"), [(1, 4000), (7, 600), (1031, 8), (4096, 1), (40_003, 2)]
 )

@@ -55,6 +55,7 @@ def test_a_correlated_normal_pair(rho):
     assert_autocorrelation_time(draws, 1, 1, tau, length["thin"])
 
 
+@pytest.mark.slow_cases("ordered")
 @pytest.mark.parametrize(
     "update",
     [
@@ -70,6 +71,7 @@ def test_overrelaxation_is_five_times_faster_on_a_narrow_ridge(update):
     assert tau < 499.501 / 5
 
 
+@pytest.mark.slow_cases("permutation", "systematic")
 @pytest.mark.parametrize("scan", ["systematic", "random", "permutation"])
 def test_each_scan_of_a_table_has_its_own_transition_matrix(scan):
     table = np.array([[0.1, 0.2], [0.3, 0.4]])

@@ -135,6 +135,7 @@ def test_float32_weights_far_below_underflow_and_a_function_undefined_off_the_su
     assert_estimates(result.expectation(jnp.log), -(np.euler_gamma + math.log(2)) / 2)
 
 
+@pytest.mark.slow
 def test_laplaces_approximation_is_exact_for_a_normal_target():
     mean = np.array([1e4, -2e-3])
     covariance = np.array([[1e2, 9e-4], [9e-4, 1e-8]])

@@ -23,6 +23,7 @@ def skewed_beta(x):
     return 1.5 * jnp.log(x) + 3.2 * jnp.log1p(-x) - special.betaln(2.5, 4.2)
 
 
+@pytest.mark.slow_cases("skewed_beta*")
 @pytest.mark.parametrize("is_given", [True, False])
 @pytest.mark.parametrize(
     ("logdensity", "proposal", "bound", "law"),
@@ -80,6 +81,7 @@ def test_the_prior_as_proposal_gives_the_posterior_and_the_evidence():
     assert_law(common.draws, stats.gamma(7, scale=1 / 2))
 
 
+@pytest.mark.slow
 def test_a_pytree_in_float32_with_a_tiny_density(float32):
     def logdensity(point):
         return -((point["a"] - 1) ** 2 + (point["b"] ** 2).sum()) / 2 - 500

@@ -44,6 +44,7 @@ def test_a_numpy_density_is_sampled(f, options):
     assert ("diverging" in result.stats) == ("gradient" in options)
 
 
+@pytest.mark.slow
 def test_data_constraints_and_python_branches_work_in_float32(float32):
     def poisson(p, counts):
         assert isinstance(counts, np.ndarray)
@@ -91,6 +92,7 @@ def test_the_error_for_an_untraceable_density_names_black_box():
         mcjax.sample(lambda x: stats.norm.logpdf(x).sum(), np.zeros(2), key=0)
 
 
+@pytest.mark.slow
 def test_a_run_is_saved_and_extended(tmp_path):
     logdensity = mcjax.black_box(normal, batched=True)
     first = mcjax.sample(logdensity, np.zeros(2), key=1)

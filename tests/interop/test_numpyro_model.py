@@ -32,6 +32,7 @@ def fitted():
     return model, model.sample(key=0, num_chains=32, target_ess=4000)
 
 
+@pytest.mark.slow
 def test_it_agrees_with_numpyros_nuts(fitted):
     nuts = numpyro.infer.NUTS(line)
     mcmc = numpyro.infer.MCMC(nuts, num_warmup=500, num_samples=5000, progress_bar=False)
@@ -66,6 +67,7 @@ def test_observations_are_simulated_at_old_and_new_inputs(fitted, new):
     assert_chain_mean(noise**2, 1)
 
 
+@pytest.mark.slow
 def test_supports_may_depend_on_latent_sites(float32):
     def model():
         top = numpyro.sample("top", dist.Gamma(6, 2))

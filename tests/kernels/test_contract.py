@@ -124,6 +124,11 @@ KERNELS = ON_FLOATS | ON_INTEGERS
 CASES = [(kernel, target) for kernel in ON_FLOATS for target in CONTINUOUS]
 CASES += [(kernel, "finite") for kernel in ON_INTEGERS]
 TARGETS = CONTINUOUS | {"finite": Table()}
+# Each of these is a variant of a quick case, or has a quick test of its own.
+SLOW = (
+    *("structured", "walk-uniform", "slice-random", "gibbs-random", "gibbs-permutation", "arms"),
+    *("integer-gibbs", "integer-tempered"),
+)
 
 
 @dataclass(frozen=True)
@@ -195,6 +200,7 @@ def run(name, target_name):
     return jax.tree.map(np.asarray, program(name)(*inputs(target_name)))
 
 
+@pytest.mark.slow_cases(*(f"{name}-*" for name in SLOW))
 @pytest.mark.parametrize(("name", "target_name"), CASES)
 def test_exact_draws_stay_exact(name, target_name):
     target, _, starts, _ = inputs(target_name)
@@ -214,6 +220,7 @@ def test_exact_draws_stay_exact(name, target_name):
     assert not np.any(info.get("inconsistent", False))
 
 
+@pytest.mark.slow_cases("nuts-*", "wrong-*")
 @pytest.mark.parametrize("name", BROKEN)
 def test_a_broken_kernel_fails(name):
     ends, _, _ = run(name, "correlated")
@@ -248,6 +255,7 @@ def test_the_structured_kernel_keeps_a_funnel_only_with_its_jacobian(monkeypatch
         assert_mean(scores, 0)
 
 
+@pytest.mark.slow_cases(*SLOW)
 @pytest.mark.parametrize("name", KERNELS)
 def test_the_key_decides_the_draws(name):
     target_name = "finite" if name in ON_INTEGERS else "skewed"

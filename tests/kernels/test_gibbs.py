@@ -43,6 +43,7 @@ def test_a_name_selects_its_part(names, value):
     np.testing.assert_array_equal(block.set(flat, -block.get(flat)), changed)
 
 
+@pytest.mark.slow
 def test_labels_a_mean_and_constrained_weights_move_together():
     y = np.array([-1.2, 0.3, 2.5])
 

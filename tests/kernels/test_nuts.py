@@ -126,6 +126,7 @@ def test_the_state_machine_gives_the_draws_of_the_plain_transition():
         np.testing.assert_allclose(ticked.stats[name], values, atol=1e-8, err_msg=name)
 
 
+@pytest.mark.slow
 def test_most_gradients_are_useful_on_a_thousand_chains():
     effects = np.array([28, 8, -3, 7, -1, 1, 18, 12])
     errors = np.array([15, 10, 16, 11, 9, 11, 10, 18])

@@ -1,9 +1,12 @@
+from types import SimpleNamespace
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from mcjax import DiagnosisWarning, kernels, sample
 from mcjax.kernels.tuners.tempering import respaced
+from mcjax.state import State
 from tests.assertions import assert_chain_mean
 
 LEFT = np.full(5, -10.0)
@@ -44,6 +47,25 @@ def test_a_ladder_with_a_gap_is_kept_as_given_and_fails_the_diagnosis():
         result = sample(two_modes, LEFT, key=0, kernel=kernel, num_warmup=1000, num_draws=3000)
     assert result.diagnosis.problems[0].kind == "ladder"
     np.testing.assert_allclose(result.stats["max_temperature"], 1e4)
+
+
+@pytest.mark.parametrize(
+    ("in_warm_up", "in_sampling", "said"),
+    [(5, 50, None), (5, 0, "only 0 round trips"), (0, 10, "warm-up ended after 0.0 round trips")],
+)
+def test_a_ladder_needs_round_trips_in_warm_up_and_in_sampling(in_warm_up, in_sampling, said):
+    def after(trips):
+        return State(
+            np.zeros((16, 1)), np.zeros(16), extra=SimpleNamespace(trips=np.full(16, trips))
+        )
+
+    stats = {"swap_rate": np.full((16, 10, 4), 0.5), "max_temperature": np.full((16, 10), 100.0)}
+    kernel = kernels.tempered(kernels.random_walk())
+    diagnosis, shortfall = kernel.diagnose(
+        after(in_warm_up), after(in_warm_up + in_sampling), stats
+    )
+    assert diagnosis.ok == (said is None) == (shortfall <= 1)
+    assert all(x.kind == "ladder" and said in x.cause for x in diagnosis.problems)
 
 
 @pytest.mark.slow

@@ -95,7 +95,6 @@ def test_a_finished_checkpoint(tmp_path):
     assert run(checkpoint=tmp_path / "run").log_evidence(key=0).value == first.value
 
 
-@slow
 def test_it_is_of_the_model_that_was_sampled():
     scale = {"sd": 1.0}
     result = mcjax.sample(lambda x: -((x / scale["sd"]) ** 2) / 2, 0.0, key=0)
@@ -111,7 +110,6 @@ def test_a_direction_is_integrated_over_the_sphere():
     assert_right(result.log_evidence(key=0), np.log(2 * np.pi * np.sinh(2)))
 
 
-@slow
 def test_integers_are_summed_over_and_floats_that_are_discrete_fail():
     heights = jnp.sin(np.arange(200.0))  # an index beyond these is clamped, not impossible
 
@@ -125,7 +123,6 @@ def test_integers_are_summed_over_and_floats_that_are_discrete_fail():
     assert "repeated_values" in failed(floats)
 
 
-@slow
 def test_poor_overlap_fails():
     def two_peaks(x):
         return jnp.logaddexp(-((x - 1) ** 2) / 0.02, -((x + 1) ** 2) / 0.02).sum()

@@ -45,7 +45,8 @@ def test_a_run_resumes_on_other_devices_with_the_same_draws(job):
     assert_same(mcjax.load(folder / "moved"), mcjax.load(folder / "four-0.npz"))
 
 
-@pytest.mark.parametrize("kernel", ["hmc", pytest.param("nuts", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("kernel", ["hmc", "nuts"])
 def test_the_accelerator_plan_is_sharded_too(tmp_path, kernel):
     call = {"num_chains": 1001, "num_draws": 20, "kernel": kernel, "save": tmp_path / "wide"}
     (report,) = finish(start_job(FOUR | {"MCJAX_PLAN": "accelerator"}, calls=[call]))

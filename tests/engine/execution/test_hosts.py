@@ -70,6 +70,15 @@ def job(tmp_path_factory):
     return {"before": before, "results": results, "errors": errors, "reports": reports}
 
 
+def test_two_hosts_share_a_short_run_and_refuse_keys_that_differ(tmp_path):
+    call = {"num_chains": 16, "num_warmup": 20, "num_draws": 20}
+    calls = [call | {"save": tmp_path / "run"}, call | {"by_host": [{"key": 0}, {"key": 1}]}]
+    reports = finish(*start_pair(calls))
+    assert_same(*(mcjax.load(tmp_path / f"run-{host}.npz") for host in range(2)))
+    assert all("What differs: key" in report["calls"][1]["error"] for report in reports)
+
+
+@pytest.mark.slow
 def test_both_hosts_get_one_right_result(job):
     first, second = job["results"]("unbroken")
     assert_same(first, second)
@@ -81,10 +90,12 @@ def test_both_hosts_get_one_right_result(job):
     assert_right(flat(first.draws))
 
 
+@pytest.mark.slow
 def test_only_short_messages_cross_while_sampling(job):
     assert all(0 < report["largest messages"][0] < SHORT_BYTES for report in job["reports"])
 
 
+@pytest.mark.slow
 def test_the_job_resumes_after_one_process_is_killed(job):
     assert job["before"].num_draws > 0
     assert kinds(job["before"]) == ["unfinished"]
@@ -92,12 +103,14 @@ def test_the_job_resumes_after_one_process_is_killed(job):
         assert_same(result, job["results"]("unbroken")[0])
 
 
+@pytest.mark.slow
 def test_ctrl_c_on_one_host_stops_both(job):
     first, second = job["results"]("interrupted")
     assert kinds(first)[0] == kinds(second)[0] == "interrupted"
     assert first.num_draws == second.num_draws > 0
 
 
+@pytest.mark.slow
 def test_streaming_summaries_pool_across_hosts(job):
     first, second = job["results"]("streamed")
     table, count = first.summary(), min(first.num_draws, job["results"]("unbroken")[0].num_draws)
@@ -109,6 +122,7 @@ def test_streaming_summaries_pool_across_hosts(job):
     assert np.all(abs(table["q50"] - np.median(values, (0, 1))) < 3 * table["mcse_mean"])
 
 
+@pytest.mark.slow
 def test_calls_that_differ_are_refused_on_both(job):
     assert all("What differs: key" in error for error in job["errors"]("keys"))
     assert all("all processes share" in error for error in job["errors"]("folders"))

@@ -35,6 +35,7 @@ def sample(**options):
     )
 
 
+@pytest.mark.slow_cases("options0")
 @pytest.mark.parametrize(
     "options",
     [
@@ -60,6 +61,7 @@ def test_the_device_keeps_what_the_host_would(options, accelerator, monkeypatch)
         np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-4)
 
 
+@slow
 def test_a_long_run_on_a_cpu_is_right_and_resumes_bit_for_bit(float32, monkeypatch, tmp_path):
     monkeypatch.setattr(plan, "LONG_TRANSITIONS", 1)
     whole, part = (sample(num_chains=601, num_draws=count) for count in (300, 210))
@@ -110,6 +112,7 @@ def test_summaries_cost_no_transfer_for_each_draw(accelerator, float32, monkeypa
     assert many <= 1.1 * few
 
 
+@slow
 def test_pilots_run_in_a_tile_of_their_own_width(accelerator):
     call = Call.read(lambda x: -x * x, 0.0, 0, num_chains=2048)
     executor = call.make_executor(call.make_plan(Goal(None, 1000, None)))

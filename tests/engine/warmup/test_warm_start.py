@@ -1,10 +1,13 @@
 """A warm start saves most of warm-up, and hides nothing that a cold start would show."""
 
+from types import SimpleNamespace
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import mcjax
+from mcjax.engine.warmup import warm_start
 from tests.assertions import assert_chain_mean
 
 RNG = np.random.default_rng(0)
@@ -52,6 +55,46 @@ def test_a_posterior_that_has_moved_or_changed_is_right(earlier, sds, weight):
     result = fit(y, weight, warm_start=earlier)
     assert ("afresh" in result.diagnosis.notes[0]) == (sds != 3)
     assert_right(result, y, weight)
+
+
+def reason_to_begin_afresh(earlier, **options):
+    (note,) = (x for x in fit(warm_start=earlier, **options).diagnosis.notes if "warm_start" in x)
+    return note.removeprefix("Warm-up began afresh in spite of warm_start, as ").removesuffix(".")
+
+
+def test_a_run_that_failed_is_no_guide():
+    with pytest.warns(mcjax.DiagnosisWarning):
+        failed = fit(num_draws=4)
+    assert reason_to_begin_afresh(failed) == "the earlier run was not ok"
+
+
+def test_a_posterior_that_has_moved_is_told_from_one_that_has_widened(earlier):
+    moved = Y + 50 * X[:, 0] / np.linalg.norm(X[:, 0])
+    assert "has moved" in reason_to_begin_afresh(earlier, y=moved)
+    wider = reason_to_begin_afresh(earlier, weight=0.01 * OLD)
+    assert wider == "the posterior has changed its shape"
+
+
+def search(is_connected):
+    """A search for modes that stays where it starts."""
+    return SimpleNamespace(
+        climb=lambda _, state, *rest: state, are_connected=lambda *_: is_connected
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "reason"),
+    [
+        ("is_finite", lambda state: np.False_, "the density is no longer finite at its chains"),
+        ("MAX_ACCEPTANCE_CHANGE", 0, "its steps no longer suit the posterior"),
+        ("SLOWER", 0, "its chains now mix slowly"),
+        ("mode_search", search(False), "the posterior may have another mode"),
+        ("mode_search", search(True), "a quick search could not rule out other modes"),
+    ],
+)
+def test_each_doubt_alone_leads_to_a_cold_warm_up(earlier, monkeypatch, name, value, reason):
+    monkeypatch.setattr(warm_start, name, value)
+    assert reason_to_begin_afresh(earlier) == reason
 
 
 @pytest.mark.slow

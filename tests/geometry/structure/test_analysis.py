@@ -75,6 +75,7 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
+@pytest.mark.slow_cases("two_sums*")
 @pytest.mark.parametrize(
     ("logdensity", "scales", "rank"),
     [

@@ -76,6 +76,7 @@ def test_warm_up_resumes_with_its_structure(named, tmp_path, monkeypatch):
     assert resumed.diagnosis == named.diagnosis
 
 
+@pytest.mark.slow
 def test_the_default_finds_it_and_is_right(free_setup):
     result = mcjax.sample(WALK, WALK.init, key=0, target_ess=5000)
     assert f"{CHOSEN}, with 80 latent variables and the scales x[0], x[1]" in str(result.diagnosis)

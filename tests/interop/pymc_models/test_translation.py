@@ -105,6 +105,7 @@ def test_a_float32_model_stays_in_float32():
     assert_chain_mean(result.draws["x"], 2.5)
 
 
+@pytest.mark.slow
 def test_the_global_configuration_of_jax_is_left_alone():
     script = """
 import sys, jax, pymc, mcjax

@@ -73,6 +73,7 @@ def random_words(key):
     return words, several, jax.random.bits(rest[0, 2]), jax.random.key_data(rest)
 
 
+@pytest.mark.slow_cases("False")
 @pytest.mark.parametrize("is_partitionable", [True, False])
 def test_random_bits_are_exactly_those_of_jax(is_partitionable):
     with jax.threefry_partitionable(is_partitionable):

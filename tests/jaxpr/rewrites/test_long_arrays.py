@@ -51,6 +51,7 @@ def summed_in_parts(density):
     return replaying(closed.jaxpr, rewrites)(Inputs(list(closed.consts), []))
 
 
+@pytest.mark.slow_cases("*", but=["prime", "two indices", "segments", "with a branch"])
 @pytest.mark.parametrize("name", GROUPED)
 def test_values_and_derivatives_are_those_of_jax(name):
     def everything(density):

@@ -120,6 +120,7 @@ def test_a_run_with_a_joined_gradient_is_right():
     assert_chain_mean(np.dstack([standard, standard**2 - 1]), 0)
 
 
+@pytest.mark.slow
 def test_a_run_of_a_long_trace_is_right_unfused():
     y = np.random.default_rng(4).normal(size=100)
 

@@ -42,6 +42,7 @@ TUNED = {
 }
 
 
+@pytest.mark.slow_cases("*", but=["mala", "slice"])
 @pytest.mark.parametrize("name", TUNED)
 @pytest.mark.usefixtures("float32")
 def test_scales_and_correlations_are_learnt(name):
