@@ -1,4 +1,5 @@
 import fnmatch
+import gc
 import os
 import signal
 import tempfile
@@ -10,6 +11,8 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 # A shell starts background jobs with Ctrl-C ignored, and the tests of Ctrl-C would then never end.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+# Tracing makes so many objects that collecting them at the default rate takes a tenth of the time.
+gc.set_threshold(50_000, 20, 20)
 
 # Under --forbid-skips a test may be skipped only for these reasons, which no package can remove.
 EXCUSES = (

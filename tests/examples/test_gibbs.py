@@ -124,6 +124,7 @@ def test_normal_conditionals_with_a_bimodal_joint():
     assert_chain_mean((x - 1.859966) * (y - 1.859966), -2.327892)
 
 
+@pytest.mark.slow
 def test_a_binomial_count_with_a_beta_rate():
     def logdensity(p):
         return stats.binom.logpmf(p["x"], 15, p["rate"]) + stats.beta.logpdf(p["rate"], 3, 7)
@@ -184,6 +185,7 @@ def test_the_mean_and_variance_of_normal_data():
     assert_chain_mean(draws["variance"], 0.652573)
 
 
+@pytest.mark.slow
 def test_a_regression_in_two_blocks():
     x, y = regression_data()
     draws = run_regression(np.stack([np.ones(51), x], 1), y, prior_mean=0, shape=2, rate=1)

@@ -58,6 +58,13 @@ def test_a_mode_that_few_islands_hold_is_flagged_and_more_particles_cure_it():
     assert_estimates(result.log_evidence, truth)
 
 
+def test_islands_with_different_evidences_disagree():
+    particles = np.zeros((16, 100, 2))
+    assert not Islands(particles, np.linspace(0, 0.1, 16)).scatter_problems()
+    (problem,) = Islands(particles, np.linspace(0, 10, 16)).scatter_problems()
+    assert problem.kind == "islands_disagree"
+
+
 def test_islands_in_different_places_have_not_mixed():
     particles = np.random.default_rng(0).standard_normal((16, 100, 2))
     assert not Islands(particles, np.zeros(16)).mixing_problems(["a", "b"])

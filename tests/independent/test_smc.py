@@ -16,7 +16,7 @@ from mcjax import (
 )
 from mcjax.distributions import custom, gamma, normal, uniform
 from tests.assertions import assert_within_errors
-from tests.independent.assertions import assert_estimates
+from tests.independent.assertions import assert_estimates, kinds
 
 # Particles share ancestors. Their means are judged as if this share of them were independent.
 WORTH = 0.2
@@ -100,7 +100,18 @@ def test_a_skewed_float32_target_that_excludes_most_of_the_prior(float32):
 def test_a_kernel_that_cannot_move_is_flagged():
     stuck = kernels.random_walk(step_size=1e3)
     with pytest.warns(DiagnosisWarning, match="(?s)groups of particles.*were accepted"):
-        smc(two_modes, normal([0, 0], 5), key=0, num_particles=128, kernel=stuck)
+        result = smc(two_modes, normal([0, 0], 5), key=0, num_particles=128, kernel=stuck)
+    assert {"islands_disagree", "not_mixed", "stuck"} <= set(kinds(result))
+
+
+def test_a_likelihood_that_is_nan_beyond_the_first_particles_is_flagged():
+    def log_likelihood(x):
+        return jnp.where(abs(x) < 6, -(x**2) / 2, jnp.nan)
+
+    wide = kernels.random_walk(step_size=3)
+    with pytest.warns(DiagnosisWarning):
+        result = smc(log_likelihood, normal(), key=0, num_particles=512, kernel=wide)
+    assert "nan" in kinds(result)
 
 
 @pytest.mark.parametrize(

@@ -87,6 +87,27 @@ def test_a_result_that_is_not_one_number_is_refused(f, message):
         mcjax.sample(mcjax.black_box(f), np.zeros(2), key=0)
 
 
+@pytest.mark.parametrize(
+    ("gradient", "message"),
+    [(True, r"must return \(value, gradient\)"), (lambda x: -x["a"], "laid out like the position")],
+)
+def test_a_gradient_in_the_wrong_form_is_refused(gradient, message):
+    logdensity = mcjax.black_box(lambda x: -(x["a"] ** 2) / 2, gradient=gradient)
+    with pytest.raises(mcjax.DensityError, match=message):
+        mcjax.sample(logdensity, {"a": 0.0}, key=0)
+
+
+def test_batched_is_true_or_false():
+    with pytest.raises(mcjax.ArgumentError, match="batched is 16"):
+        mcjax.black_box(normal, batched=16)
+
+
+def test_data_that_jax_has_computed_are_refused():
+    logdensity = mcjax.black_box(lambda x, data: -((x - data) ** 2))
+    with pytest.raises(TypeError, match="must be fixed NumPy values"):
+        jax.eval_shape(logdensity, 0.0, 1.0)
+
+
 def test_the_error_for_an_untraceable_density_names_black_box():
     with pytest.raises(mcjax.DensityError, match="black_box"):
         mcjax.sample(lambda x: stats.norm.logpdf(x).sum(), np.zeros(2), key=0)

@@ -207,3 +207,37 @@ def test_masked_observations_are_no_part_of_the_log_likelihood():
     terms = result.to_datatree(log_likelihood=read.log_likelihood)["log_likelihood"]["y"]
     expected = stats.poisson.logpmf(np.flatnonzero(SEEN), result.draws["rate"][..., None])
     np.testing.assert_allclose(terms, expected)
+
+
+def count_of_heads(y=None):
+    numpyro.sample("y", dist.Normal(numpyro.sample("heads", dist.Binomial(3, 0.5))), obs=y)
+
+
+def location(y=None):
+    numpyro.sample("y", dist.Normal(numpyro.sample("mean", dist.Normal())), obs=y)
+
+
+@pytest.mark.parametrize(
+    ("model", "name", "message"),
+    [(count_of_heads, "y", "cannot take the discrete sites"), (location, "w", "does not fit")],
+)
+def test_what_sample_many_cannot_take_is_refused(model, name, message):
+    with pytest.raises(ArgumentError, match=message):
+        from_numpyro(model, 0.5).sample_many(key=0, data={name: np.zeros(2)})
+
+
+def test_a_model_with_no_data_has_no_likelihood():
+    with pytest.raises(ArgumentError, match="no observed sites"):
+        from_numpyro(location).log_likelihood({"mean": 0.0, "y": 0.0})
+
+
+def test_a_support_with_no_bijection_is_named():
+    def model():
+        numpyro.sample("direction", dist.ImproperUniform(Unmapped(), (), ()))
+
+    class Unmapped(dist.constraints.Constraint):
+        def tree_flatten(self):
+            return (), ((), {})
+
+    with pytest.raises(ArgumentError, match="'direction' has the support"):
+        from_numpyro(model)

@@ -113,7 +113,6 @@ def test_some_of_the_old_groups_may_be_selected_by_an_index():
     assert_mean(y, [2, 0])
 
 
-@pytest.mark.slow
 def test_old_latents_that_do_not_broadcast_with_new_rows_are_named():
     with pytest.raises(ArgumentError, match=r"'z' had shape \(20,\)"):
         shapes(from_numpyro(not_centred, X, Y).simulator(X[:3]), DRAW)
@@ -153,3 +152,8 @@ def test_the_old_rows_keep_their_latents(options):
 def test_an_argument_that_the_model_lacks_is_named():
     with pytest.raises(ArgumentError, match="arguments of simulator.*'w'"):
         from_numpyro(centred, X, Y).simulator(w=1)
+
+
+def test_a_draw_that_lacks_a_latent_site_is_refused():
+    with pytest.raises(ArgumentError, match="must hold every latent site"):
+        shapes(from_numpyro(centred, X, Y).simulator(), {"slope": 2.0})

@@ -37,10 +37,8 @@ def checked(z):
     return jnp.where(z.sum() < 4, jnp.asarray(COUPLING)[z[:-1], z[1:]], -np.inf).sum()
 
 
-@pytest.mark.parametrize(
-    "function",
-    [chain, checked, pytest.param(lambda z: jnp.sin(z.sum() + z[0]), marks=pytest.mark.slow)],
-)
+@pytest.mark.slow_cases("*", but=["chain"])
+@pytest.mark.parametrize("function", [chain, checked, lambda z: jnp.sin(z.sum() + z[0])])
 def test_exact_draws_of_labels_stay_exact(function):
     upper = np.array([2, 1, 2, 2])
     states = np.array(list(itertools.product(*map(range, upper + 1))))
@@ -57,6 +55,7 @@ def test_exact_draws_of_labels_stay_exact(function):
     assert not info["inconsistent"].any()
 
 
+@pytest.mark.slow
 def test_counts_of_any_size_are_found_from_zero():
     rates = np.array([0.3, 12.0, 900.0, 200_000.0])
 

@@ -42,6 +42,7 @@ def regression(x, data):
     return fit + norm.logpdf(x["line"]).sum() - x["scale"] - (x["other"] - x["line"][0]) ** 2
 
 
+@pytest.mark.slow_cases("mala", "gibbs")
 @pytest.mark.filterwarnings("ignore::mcjax.DiagnosisWarning")
 @pytest.mark.parametrize("name", KERNELS)
 def test_the_draws_are_those_of_chains_first(name, monkeypatch):
@@ -71,6 +72,7 @@ def test_the_draws_are_those_of_chains_first(name, monkeypatch):
             np.testing.assert_allclose(ours[key], theirs[key], rtol=1e-7, atol=1e-9, strict=True)
 
 
+@pytest.mark.slow_cases("float64")
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_tuned_run_is_right(dtype):
     def skewed(x):
@@ -83,6 +85,7 @@ def test_a_tuned_run_is_right(dtype):
     assert_chain_mean(np.dstack([np.exp(first) - 8, standard, standard**2 - 1]), 0)
 
 
+@pytest.mark.slow
 def test_a_transported_transition_is_that_of_vmap():
     def funnel(x):
         return norm.logpdf(x[0]) + norm.logpdf(x[1:], x[0] ** 2, jnp.exp(x[0] / 2)).sum()

@@ -152,6 +152,7 @@ def test_a_large_model_is_planned_within_the_device(
     assert fitted.plan.num_chains == (num_chains or fitted.plan.tile_size)
 
 
+@slow
 def test_chains_that_do_not_fit_together_run_in_batches(accelerator, monkeypatch):
     monkeypatch.setattr(Devices, "memory", 1e7)
     result = sample(num_chains=601)

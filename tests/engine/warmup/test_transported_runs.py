@@ -95,6 +95,7 @@ def test_a_host_that_found_no_map_takes_the_leaders(transported, monkeypatch):
     np.testing.assert_equal(followed.tuner.transport._asdict(), leading.tuner.transport._asdict())
 
 
+@pytest.mark.slow
 def test_the_accelerator_plan_fits_a_map_in_float32(monkeypatch, float32):
     monkeypatch.setenv("MCJAX_PLAN", "accelerator")
     assert_transported_and_right(mcjax.sample(funnel, INIT, num_chains=64, **CALL))

@@ -81,6 +81,7 @@ def test_the_evidence_is_the_marginal_likelihood(result):
     assert_within_errors(estimate.value, exact, estimate.stderr)
 
 
+@pytest.mark.slow
 def test_the_evidence_of_priors_alone_is_one():
     with pm.Model() as model:
         pm.VonMises("angle", 3, 2)

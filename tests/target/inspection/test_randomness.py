@@ -76,7 +76,6 @@ def test_a_density_may_build_fixed_random_features(matrix):
     assert_chain_mean(result.draws, np.linalg.solve(np.eye(2) + x.T @ x, x.sum(0)))
 
 
-@pytest.mark.slow
 def test_a_random_start_that_a_solver_forgets_runs_with_a_warning():
     def root(beta, _):
         return jax.lax.fori_loop(0, 60, lambda _, x: (x + beta[0]) / 2, GENERATOR.normal())
@@ -119,7 +118,6 @@ def test_the_simulator_of_a_distribution_is_checked():
     assert law.log_prob(2.0) == -2
 
 
-@pytest.mark.slow
 def test_a_function_of_weighted_draws_is_checked():
     law = distributions.normal()
     result = mcjax.importance_sample(law.log_prob, law, key=0, num_samples=1000)
