@@ -83,6 +83,7 @@ with jax.set_mesh(mesh):
 """
 
 
+@pytest.mark.slow
 def test_a_hundred_devices_and_the_users_own_placement_do_no_harm(monkeypatch):
     monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "100")
     done = subprocess.run([sys.executable, "-c", ON_MANY_DEVICES], capture_output=True, text=True)

@@ -6,6 +6,7 @@ from bench import logistic
 from tests.assertions import assert_chain_mean
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", logistic.SAMPLERS)
 def test_the_numpy_samplers_draw_from_the_density_that_mcjax_is_given(name):
     """Under any smooth density, the mean of the gradient times an offset is minus one."""

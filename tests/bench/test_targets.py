@@ -14,10 +14,14 @@ from bench.targets.own import OWN, Target
 from bench.targets.reference import Plan, nested_importance
 from tests.assertions import assert_chain_mean
 
-SLOWER = [
-    pytest.param(name, marks=pytest.mark.slow)
-    for name in ("garch_returns", "two_normals", "gaussian_process")
-]
+SAMPLED = (
+    "logistic",
+    "hierarchical",
+    "state_space",
+    "garch_returns",
+    "two_normals",
+    "gaussian_process",
+)
 
 
 def assert_moments(values, target):
@@ -27,9 +31,9 @@ def assert_moments(values, target):
 
 
 # Eight schools is checked by the NumPy baselines.
-@pytest.mark.slow_cases("hierarchical", "state_space")
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mcjax.DiagnosisWarning")
-@pytest.mark.parametrize("name", ["logistic", "hierarchical", "state_space", *SLOWER])
+@pytest.mark.parametrize("name", SAMPLED)
 def test_draws_from_the_density_have_the_stated_moments(name):
     target = OWN[name]()
     result = mcjax.sample(

@@ -13,7 +13,15 @@ unjudged = pytest.mark.filterwarnings("ignore::mcjax.DiagnosisWarning")
 FUNNELS = ("centred funnel", "centred eight schools")
 
 
-@pytest.mark.slow_cases("a funnel*", "an hourglass", "a narrow and a wide mode", "spike*")
+@pytest.mark.slow_cases(
+    "a funnel*",
+    "an hourglass",
+    "a cubic ridge",
+    "a narrow and a wide mode",
+    "many local modes",
+    "spike*",
+    "half-Cauchy scale",
+)
 @unjudged
 @pytest.mark.parametrize("name", [name for name in TARGETS if name not in FUNNELS])
 def test_a_hard_target_is_right_or_its_cause_is_named(name):

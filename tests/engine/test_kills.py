@@ -11,13 +11,12 @@ from tests.engine.long_runs import assert_same, finish, sample, start_job
 pytestmark = pytest.mark.filterwarnings("ignore::mcjax.DiagnosisWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "phases",
     [
         ["warm-up", "sampling", "writing"],
-        pytest.param(
-            ["writing", *["warm-up"] * 5, *["sampling", "writing"] * 7], marks=pytest.mark.slow
-        ),
+        ["writing", *["warm-up"] * 5, *["sampling", "writing"] * 7],
     ],
     ids=["3 kills", "20 kills"],
 )

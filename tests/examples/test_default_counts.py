@@ -64,6 +64,7 @@ def metropolis_within_gibbs():
     return kernels.gibbs(exact | {"x[0::2]": states, "x[1::2]": states})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make_kernel", [metropolis_within_gibbs, lambda: None], ids=["gibbs", "hmc"]
 )

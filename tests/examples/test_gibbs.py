@@ -106,6 +106,7 @@ def test_each_scan_of_a_table_has_its_own_transition_matrix(scan):
     assert_chain_mean(seen[..., flow.ravel() > 0], flow[flow > 0])
 
 
+@pytest.mark.slow
 def test_normal_conditionals_with_a_bimodal_joint():
     def logdensity(p):
         x, y = p

@@ -37,6 +37,7 @@ def test_a_gaussian_is_recovered_before_the_chains_converge(dtype, rng):
     assert condition(fitted, covariance) < 1.1
 
 
+@pytest.mark.slow
 def test_a_few_slow_and_stiff_directions_are_found_in_high_dimension(rng):
     covariance = rotated(rng, np.r_[1e-3, 1e2, 3e2, np.ones(397)])
     position = rng.multivariate_normal(np.zeros(400), covariance, (20, 16))

@@ -91,6 +91,7 @@ def moments_after_moves(max_halvings):
     return np.column_stack([moved, moved**2 - 1])
 
 
+@pytest.mark.slow_cases("max_halvings1")
 @pytest.mark.parametrize("max_halvings", [None, np.int32(2)])
 def test_hmc_under_a_map_that_does_not_suit_keeps_the_target(max_halvings):
     assert_mean(moments_after_moves(max_halvings), 0)

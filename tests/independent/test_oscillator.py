@@ -11,6 +11,7 @@ from tests.independent.assertions import assert_estimates, variance_per_sample
 from tests.independent.examples import oscillate
 
 
+@pytest.mark.slow
 def test_uncertainty_is_carried_forward_to_the_peak_acceleration():
     def peak(inputs):
         value = abs(oscillate(*inputs)[1]).max()
@@ -37,6 +38,7 @@ def log_posterior(stiffness, measurements):
     return normal().log_prob(residuals).sum() + normal(1, 0.1).log_prob(stiffness)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scale", "efficiency", "variance"),
     [(0.1, 0.0642897, 1.61077e-4), (1.0, 0.0064328, 1.60816e-3)],

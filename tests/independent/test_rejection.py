@@ -60,6 +60,7 @@ def test_a_fixed_budget_gives_a_binomial_count():
     assert_within_errors(len(result.draws), 300_001 * rate, (300_001 * rate * (1 - rate)) ** 0.5)
 
 
+@pytest.mark.slow
 def test_the_prior_as_proposal_gives_the_posterior_and_the_evidence():
     def binomial(p):
         return math.log(math.comb(20, 10)) + 10 * jnp.log(p * (1 - p))

@@ -71,9 +71,8 @@ TWO_MODE_PARTS = np.array(
 )
 
 
-@pytest.mark.parametrize(
-    "kernel", [None, pytest.param(kernels.random_walk(), marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("kernel", [None, kernels.random_walk()])
 def test_two_modes_get_their_evidence_and_their_shares(kernel):
     result = smc(two_modes, normal([0, 0], 5), key=0, num_particles=8000, kernel=kernel)
     assert_evidence(result, math.log(TWO_MODE_PARTS.sum()))

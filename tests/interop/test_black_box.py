@@ -28,6 +28,7 @@ def assert_moments(result, mean, sd):
     assert_within_errors(table["sd"], sd, table["mcse_sd"])
 
 
+@pytest.mark.slow_cases("batched", "gradient")
 @pytest.mark.parametrize(
     ("f", "options"),
     [

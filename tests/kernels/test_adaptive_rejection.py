@@ -37,16 +37,13 @@ def mixture_draws():
     return rng.normal(THREE_NORMALS.means[parts], THREE_NORMALS.scales[parts])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kernel",
     [
         kernels.arms(-9, 6, num_points=4),
-        pytest.param(
-            kernels.rejection(student_t(3, 1, 2), num_proposals=2), marks=pytest.mark.slow
-        ),
-        pytest.param(
-            kernels.resampling(student_t(3, 1, 2), num_proposals=3), marks=pytest.mark.slow
-        ),
+        kernels.rejection(student_t(3, 1, 2), num_proposals=2),
+        kernels.resampling(student_t(3, 1, 2), num_proposals=3),
     ],
     ids=["arms", "rejection", "resampling"],
 )

@@ -53,6 +53,7 @@ def assert_fit_for_an_accelerator(text):
     return len(products)
 
 
+@pytest.mark.slow_cases("structured", "gibbs-permutation")
 @pytest.mark.parametrize(
     "name", [pytest.param(x, marks=() if x in QUICK else pytest.mark.slow) for x in KERNELS]
 )

@@ -48,6 +48,7 @@ def test_new_starts_find_a_mode_that_the_first_ones_all_missed():
     assert_chain_mean(result.draws, 2)
 
 
+@pytest.mark.slow
 def test_retries_in_many_dimensions_are_right_and_saved(tmp_path):
     def logdensity(x):  # a funnel in the first four of many standard normals
         return norm.logpdf(x, 0, jnp.ones(64).at[1:4].set(jnp.exp(x[0]))).sum()

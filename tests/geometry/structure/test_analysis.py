@@ -75,7 +75,6 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
-@pytest.mark.slow_cases("two_sums*")
 @pytest.mark.parametrize(
     ("logdensity", "scales", "rank"),
     [
@@ -84,7 +83,7 @@ def slow(*values):
         slow(tree, [0, 1], 0),
         (crossed, [0, 1], 0),
         slow(grid, [0], 0),
-        (two_sums, [0, 1], 2),
+        slow(two_sums, [0, 1], 2),
         slow(sum_and_trend, [0, 1], 2),
     ],
     ids=lambda x: getattr(x, "__name__", ""),

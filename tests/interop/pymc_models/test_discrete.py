@@ -10,6 +10,7 @@ import mcjax
 from tests.assertions import assert_chain_mean
 
 
+@pytest.mark.slow
 def test_a_mixture_with_500_labels():
     rng = np.random.default_rng(0)
     y = rng.normal(np.where(rng.random(500) < 0.3, 2.5, 0))
@@ -31,6 +32,7 @@ def test_a_mixture_with_500_labels():
     assert_chain_mean(draws["label"][..., is_doubtful], chances[is_doubtful])
 
 
+@pytest.mark.slow
 def test_a_hidden_markov_model():
     rng, length = np.random.default_rng(1), 50
     transition = np.array([[0.85, 0.15], [0.25, 0.75]])
@@ -53,6 +55,7 @@ def test_a_hidden_markov_model():
     assert_chain_mean(draws["state"], joint[..., 1].sum(1))
 
 
+@pytest.mark.slow
 def test_a_capture_recapture_count():
     """Four visits caught 60 different animals, 95 times in all."""
     seen, captures, visits = 60, 95, 4

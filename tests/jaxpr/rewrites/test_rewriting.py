@@ -90,6 +90,9 @@ def test_a_folded_student_prior_is_the_same(degrees):
     assert "_betaln" not in str(jax.make_jaxpr(rewritten(folded, function, 1.0))(1.0))
 
 
+@pytest.mark.slow_cases(
+    "*", but=["slices", "gathered", "factorised", "sorted", "branching", "scanned", "checkpointed"]
+)
 @needs_joining
 @pytest.mark.parametrize("name", DENSITIES)
 def test_a_gradient_is_joined_only_where_xla_can(name):
