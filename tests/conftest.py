@@ -82,6 +82,11 @@ def _failed_if_skipped(report, config):
     return report
 
 
+def pytest_sessionfinish():
+    """Spare pytest its last collections of garbage, which take seconds among so many traces."""
+    gc.freeze()
+
+
 @pytest.fixture
 def float32():
     """Run one test as a user who has not enabled float64."""

@@ -20,6 +20,10 @@ MODULES = [
     for path in sorted((ROOT / "mcjax").rglob("*.py"))
     if ">>>" in path.read_text("utf-8")
 ]
+SLOW = (
+    *("arviz-and-plots", "black-box", "constraints", "hierarchical-models", "independent"),
+    *("kernels", "large-runs", "many-data-sets", "numpyro", "pymc", "warm-starts"),
+)
 # The optional library that a page's examples need, which not every Python has.
 NEEDS = {"pymc.md": "pymc"}
 # A word or a name, such as q95 or w[0, 1], but not the exponent of a number.
@@ -31,14 +35,7 @@ def labels(text):
     return LABEL.findall(text)
 
 
-@pytest.mark.slow_cases(
-    "independent.md",
-    "kernels.md",
-    "numpyro.md",
-    "hierarchical-models.md",
-    "pymc.md",
-    "many-data-sets.md",
-)
+@pytest.mark.slow_cases(*(f"{name}.md" for name in SLOW))
 @pytest.mark.docs
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_of_a_page_run(page, float32, tmp_path, monkeypatch):

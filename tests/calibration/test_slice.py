@@ -29,7 +29,8 @@ def test_a_hard_target_is_right_or_its_cause_is_named(name):
     assert counts["right"] + counts["cause named"] == 1
 
 
-@pytest.mark.parametrize("name", [FUNNELS[1], pytest.param(FUNNELS[0], marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FUNNELS)
 def test_the_default_gets_a_funnel_right(name):
     result = TARGETS[name].sample(0)
     assert result.diagnosis.ok

@@ -7,7 +7,7 @@ import mcjax
 from tests import references
 
 
-@pytest.mark.slow_cases("*", but=["eight_schools-0", "kid_iq-0", "ar5-0", "banana-0"])
+@pytest.mark.slow_cases("*", but=["eight_schools-0", "kid_iq-0"])
 @pytest.mark.parametrize("key", range(3))
 @pytest.mark.parametrize("name", references.WELL_BEHAVED)
 def test_is_right_and_ok(name, key):

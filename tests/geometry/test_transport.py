@@ -97,6 +97,7 @@ def test_hmc_under_a_map_that_does_not_suit_keeps_the_target(max_halvings):
     assert_mean(moments_after_moves(max_halvings), 0)
 
 
+@pytest.mark.slow
 def test_without_the_volume_it_does_not(monkeypatch):
     at = TransportMap._at
     monkeypatch.setattr(TransportMap, "_at", lambda *args: at(*args)._replace(log_jacobian=0.0))

@@ -127,7 +127,7 @@ TARGETS = CONTINUOUS | {"finite": Table()}
 # Each of these is a variant of a quick case, or has a quick test of its own.
 SLOW = (
     *("structured", "walk-uniform", "slice-random", "gibbs-random", "gibbs-permutation", "arms"),
-    *("integer-gibbs", "integer-tempered"),
+    *("overrelaxed", "integer-gibbs", "integer-tempered"),
 )
 
 
@@ -247,6 +247,7 @@ def funnel_scores():
     return np.column_stack([z, z**2 - 1])
 
 
+@pytest.mark.slow
 def test_the_structured_kernel_keeps_a_funnel_only_with_its_jacobian(monkeypatch):
     assert_mean(funnel_scores(), 0)
     monkeypatch.setattr(SparseFactor, "log_determinant", 0.0)

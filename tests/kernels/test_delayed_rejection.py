@@ -53,6 +53,7 @@ def test_retries_leave_the_target_invariant_whatever_the_other_chains_do():
     np.testing.assert_allclose(alone, moved[:30], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_without_the_way_back_they_do_not(monkeypatch):
     monkeypatch.setattr(Attempts, "reversible", property(lambda _: True))
     moved, _ = jax.jit(jax.vmap(lambda *args: move(*args)))(*from_exact_draws(20_000))
@@ -60,6 +61,7 @@ def test_without_the_way_back_they_do_not(monkeypatch):
         assert_is_funnel(moved)
 
 
+@pytest.mark.slow
 def test_chains_taken_in_turn_move_as_in_step_but_wait_for_no_other():
     exact, rng = from_exact_draws(64)[1], np.random.default_rng(1)
     state = jax.vmap(lambda x: KERNEL.start(funnel, x))(exact)

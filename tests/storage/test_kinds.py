@@ -23,7 +23,7 @@ from tests.storage.kinds import CALLS, MEAN, SIZES
 pytestmark = pytest.mark.filterwarnings("ignore::mcjax.DiagnosisWarning")
 FILES = Path(__file__).parent / "version_1" / "kinds"
 CALL_OF = {name: name for name in CALLS} | {"superchains": "dense", "accelerator": "dense"}
-QUICK = "low_rank", "delayed_rejection", "nuts", "gibbs_kernels", "tempered", "own"
+QUICK = "low_rank", "delayed_rejection", "gibbs_kernels", "own"
 
 
 @pytest.mark.parametrize("name", CALL_OF)
