@@ -7,7 +7,6 @@ has been updated that many times.
 import os
 import signal
 import sys
-import time
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -35,8 +34,6 @@ class CentreTuner(Tuner):
     def update(self, transitions, healthy):
         global updates_until_killed
         updates_until_killed -= 1
-        if updates_until_killed == 10:
-            time.sleep(1.5)  # so that a checkpoint falls due
         if updates_until_killed == 0:
             os.kill(os.getpid(), signal.SIGKILL)
         super().update(transitions, healthy)

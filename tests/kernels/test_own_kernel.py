@@ -12,6 +12,14 @@ from tests.examples.chains import assert_moments
 from tests.kernels import own_tuner
 from tests.pages import ROOT, run_page
 
+# The usual wait between checkpoints grows with the time that a write takes, so it depends on load.
+WITH_EVERY_CHECKPOINT = f"""
+import runpy
+from mcjax.engine import checkpoint
+checkpoint.MAX_WAIT = 0
+runpy.run_module({own_tuner.__name__!r}, run_name="__main__", alter_sys=True)
+"""
+
 
 def test_the_kernel_in_the_manual_samples_its_target():
     namespace, _ = run_page(ROOT / "docs" / "own-kernel.md")
@@ -22,7 +30,7 @@ def test_the_kernel_in_the_manual_samples_its_target():
 
 
 def test_a_kernel_with_its_own_tuner_is_killed_in_warm_up_and_resumes(tmp_path):
-    command = [sys.executable, "-m", own_tuner.__name__, str(tmp_path), "40"]
+    command = [sys.executable, "-c", WITH_EVERY_CHECKPOINT, str(tmp_path), "40"]
     assert subprocess.run(command, cwd=ROOT, timeout=240).returncode == -signal.SIGKILL
     with pytest.warns(mcjax.DiagnosisWarning, match="before any draw"):
         assert 0 < mcjax.load(tmp_path).num_warmup < 400
