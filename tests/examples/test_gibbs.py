@@ -55,6 +55,7 @@ def test_a_correlated_normal_pair(rho):
     assert_autocorrelation_time(draws, 1, 1, tau, length["thin"])
 
 
+@pytest.mark.slow_cases("ordered")
 @pytest.mark.parametrize(
     "update",
     [
@@ -70,6 +71,7 @@ def test_overrelaxation_is_five_times_faster_on_a_narrow_ridge(update):
     assert tau < 499.501 / 5
 
 
+@pytest.mark.slow_cases("permutation", "systematic")
 @pytest.mark.parametrize("scan", ["systematic", "random", "permutation"])
 def test_each_scan_of_a_table_has_its_own_transition_matrix(scan):
     table = np.array([[0.1, 0.2], [0.3, 0.4]])
@@ -104,6 +106,7 @@ def test_each_scan_of_a_table_has_its_own_transition_matrix(scan):
     assert_chain_mean(seen[..., flow.ravel() > 0], flow[flow > 0])
 
 
+@pytest.mark.slow
 def test_normal_conditionals_with_a_bimodal_joint():
     def logdensity(p):
         x, y = p
@@ -122,6 +125,7 @@ def test_normal_conditionals_with_a_bimodal_joint():
     assert_chain_mean((x - 1.859966) * (y - 1.859966), -2.327892)
 
 
+@pytest.mark.slow
 def test_a_binomial_count_with_a_beta_rate():
     def logdensity(p):
         return stats.binom.logpmf(p["x"], 15, p["rate"]) + stats.beta.logpdf(p["rate"], 3, 7)
@@ -182,6 +186,7 @@ def test_the_mean_and_variance_of_normal_data():
     assert_chain_mean(draws["variance"], 0.652573)
 
 
+@pytest.mark.slow
 def test_a_regression_in_two_blocks():
     x, y = regression_data()
     draws = run_regression(np.stack([np.ones(51), x], 1), y, prior_mean=0, shape=2, rate=1)

@@ -91,11 +91,13 @@ def moments_after_moves(max_halvings):
     return np.column_stack([moved, moved**2 - 1])
 
 
+@pytest.mark.slow_cases("max_halvings1")
 @pytest.mark.parametrize("max_halvings", [None, np.int32(2)])
 def test_hmc_under_a_map_that_does_not_suit_keeps_the_target(max_halvings):
     assert_mean(moments_after_moves(max_halvings), 0)
 
 
+@pytest.mark.slow
 def test_without_the_volume_it_does_not(monkeypatch):
     at = TransportMap._at
     monkeypatch.setattr(TransportMap, "_at", lambda *args: at(*args)._replace(log_jacobian=0.0))

@@ -23,6 +23,7 @@ def skewed_beta(x):
     return 1.5 * jnp.log(x) + 3.2 * jnp.log1p(-x) - special.betaln(2.5, 4.2)
 
 
+@pytest.mark.slow_cases("skewed_beta*")
 @pytest.mark.parametrize("is_given", [True, False])
 @pytest.mark.parametrize(
     ("logdensity", "proposal", "bound", "law"),
@@ -59,6 +60,7 @@ def test_a_fixed_budget_gives_a_binomial_count():
     assert_within_errors(len(result.draws), 300_001 * rate, (300_001 * rate * (1 - rate)) ** 0.5)
 
 
+@pytest.mark.slow
 def test_the_prior_as_proposal_gives_the_posterior_and_the_evidence():
     def binomial(p):
         return math.log(math.comb(20, 10)) + 10 * jnp.log(p * (1 - p))
@@ -80,6 +82,7 @@ def test_the_prior_as_proposal_gives_the_posterior_and_the_evidence():
     assert_law(common.draws, stats.gamma(7, scale=1 / 2))
 
 
+@pytest.mark.slow
 def test_a_pytree_in_float32_with_a_tiny_density(float32):
     def logdensity(point):
         return -((point["a"] - 1) ** 2 + (point["b"] ** 2).sum()) / 2 - 500

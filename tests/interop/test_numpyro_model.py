@@ -32,6 +32,7 @@ def fitted():
     return model, model.sample(key=0, num_chains=32, target_ess=4000)
 
 
+@pytest.mark.slow
 def test_it_agrees_with_numpyros_nuts(fitted):
     nuts = numpyro.infer.NUTS(line)
     mcmc = numpyro.infer.MCMC(nuts, num_warmup=500, num_samples=5000, progress_bar=False)
@@ -66,6 +67,7 @@ def test_observations_are_simulated_at_old_and_new_inputs(fitted, new):
     assert_chain_mean(noise**2, 1)
 
 
+@pytest.mark.slow
 def test_supports_may_depend_on_latent_sites(float32):
     def model():
         top = numpyro.sample("top", dist.Gamma(6, 2))
@@ -205,3 +207,37 @@ def test_masked_observations_are_no_part_of_the_log_likelihood():
     terms = result.to_datatree(log_likelihood=read.log_likelihood)["log_likelihood"]["y"]
     expected = stats.poisson.logpmf(np.flatnonzero(SEEN), result.draws["rate"][..., None])
     np.testing.assert_allclose(terms, expected)
+
+
+def count_of_heads(y=None):
+    numpyro.sample("y", dist.Normal(numpyro.sample("heads", dist.Binomial(3, 0.5))), obs=y)
+
+
+def location(y=None):
+    numpyro.sample("y", dist.Normal(numpyro.sample("mean", dist.Normal())), obs=y)
+
+
+@pytest.mark.parametrize(
+    ("model", "name", "message"),
+    [(count_of_heads, "y", "cannot take the discrete sites"), (location, "w", "does not fit")],
+)
+def test_what_sample_many_cannot_take_is_refused(model, name, message):
+    with pytest.raises(ArgumentError, match=message):
+        from_numpyro(model, 0.5).sample_many(key=0, data={name: np.zeros(2)})
+
+
+def test_a_model_with_no_data_has_no_likelihood():
+    with pytest.raises(ArgumentError, match="no observed sites"):
+        from_numpyro(location).log_likelihood({"mean": 0.0, "y": 0.0})
+
+
+def test_a_support_with_no_bijection_is_named():
+    def model():
+        numpyro.sample("direction", dist.ImproperUniform(Unmapped(), (), ()))
+
+    class Unmapped(dist.constraints.Constraint):
+        def tree_flatten(self):
+            return (), ((), {})
+
+    with pytest.raises(ArgumentError, match="'direction' has the support"):
+        from_numpyro(model)

@@ -9,7 +9,7 @@ from jax import lax
 
 from mcjax.jaxpr.equations import primitives
 from mcjax.jaxpr.rewrites.lanes import vmap_last
-from tests.jaxpr.densities import DENSITIES, SIZE
+from tests.jaxpr.rewrites.densities import DENSITIES, SIZE
 
 # As long as other axes, so that only the values can show a mixed-up axis.
 LANES = SIZE
@@ -73,6 +73,7 @@ def random_words(key):
     return words, several, jax.random.bits(rest[0, 2]), jax.random.key_data(rest)
 
 
+@pytest.mark.slow_cases("False")
 @pytest.mark.parametrize("is_partitionable", [True, False])
 def test_random_bits_are_exactly_those_of_jax(is_partitionable):
     with jax.threefry_partitionable(is_partitionable):

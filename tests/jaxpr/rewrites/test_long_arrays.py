@@ -13,8 +13,8 @@ from mcjax.jaxpr.rewrites.long_arrays import MIN_LENGTH
 from mcjax.target.density import hessian_products, value_and_grad
 from mcjax.target.gradient import Inputs, Rewrites, replaying
 from tests.assertions import assert_chain_mean
-from tests.jaxpr.densities import DENSITIES, SIZE
-from tests.jaxpr.libraries import TERMS
+from tests.jaxpr.rewrites.densities import DENSITIES, SIZE
+from tests.jaxpr.rewrites.libraries import TERMS
 
 RNG = np.random.default_rng(0)
 # A prime number of rows cannot be summed in parts.
@@ -51,6 +51,7 @@ def summed_in_parts(density):
     return replaying(closed.jaxpr, rewrites)(Inputs(list(closed.consts), []))
 
 
+@pytest.mark.slow_cases("*", but=["prime", "two indices", "segments", "with a branch"])
 @pytest.mark.parametrize("name", GROUPED)
 def test_values_and_derivatives_are_those_of_jax(name):
     def everything(density):

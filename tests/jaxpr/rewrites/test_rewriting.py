@@ -15,7 +15,7 @@ from mcjax.jaxpr.rewrites import joining
 from mcjax.jaxpr.rewrites.assembly import assembled
 from mcjax.jaxpr.rewrites.folding import folded
 from tests.assertions import assert_chain_mean
-from tests.jaxpr.densities import DENSITIES, SIZE
+from tests.jaxpr.rewrites.densities import DENSITIES, SIZE
 
 POINT = np.random.default_rng(2).normal(size=SIZE)
 # These use an operation that is not known to be safe in a joined function.
@@ -90,6 +90,9 @@ def test_a_folded_student_prior_is_the_same(degrees):
     assert "_betaln" not in str(jax.make_jaxpr(rewritten(folded, function, 1.0))(1.0))
 
 
+@pytest.mark.slow_cases(
+    "*", but=["slices", "gathered", "factorised", "sorted", "branching", "scanned", "checkpointed"]
+)
 @needs_joining
 @pytest.mark.parametrize("name", DENSITIES)
 def test_a_gradient_is_joined_only_where_xla_can(name):
@@ -120,6 +123,7 @@ def test_a_run_with_a_joined_gradient_is_right():
     assert_chain_mean(np.dstack([standard, standard**2 - 1]), 0)
 
 
+@pytest.mark.slow
 def test_a_run_of_a_long_trace_is_right_unfused():
     y = np.random.default_rng(4).normal(size=100)
 
