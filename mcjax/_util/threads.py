@@ -20,13 +20,16 @@ _lock = threading.Lock()
 # The limits in force, as runs in several threads may overlap, and each library's threads before.
 _limits: dict[object, int] = {}
 _usual: dict[str, int] = {}
+# In a thread of a pool, `cores` is that thread's share of them.
+_pooled = threading.local()
 
 
 class ThreadPool(ThreadPoolExecutor):
     """Runs each task under the JAX settings of the thread that submits it."""
 
     def __init__(self, num_threads: int) -> None:
-        super().__init__(num_threads, thread_name_prefix="mcjax")
+        share = max(own_cores() // num_threads, 1)
+        super().__init__(num_threads, "mcjax", initializer=lambda: setattr(_pooled, "cores", share))
 
     def submit(self, task: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
         return super().submit(for_another_thread(task), *args, **kwargs)
@@ -43,6 +46,11 @@ def num_cores() -> int:
     # loky's count does the same, but importing it would add a thirtieth to a cold start.
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return math.ceil(min([allowed or 1, *_container_cores()]))
+
+
+def own_cores() -> int:
+    """The cores that this thread may share its work among, without crowding the rest of a pool."""
+    return getattr(_pooled, "cores", None) or num_cores()
 
 
 @functools.cache

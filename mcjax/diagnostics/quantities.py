@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mcjax._util.memory import keep_freed_memory
-from mcjax._util.threads import ThreadPool, num_cores
+from mcjax._util.threads import ThreadPool, own_cores
 from mcjax.diagnostics.independent import is_independent
 from mcjax.errors import ArgumentError
 
@@ -113,4 +113,4 @@ def standardise(block: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def usable_threads() -> int:
     """How many threads may work on blocks of draws at once."""
-    return min(num_cores(), MAX_THREADS)
+    return min(own_cores(), MAX_THREADS)

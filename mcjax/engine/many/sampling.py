@@ -11,7 +11,7 @@ from mcjax.checks.judge import Verdict, judge
 from mcjax.checks.observed import Observed
 from mcjax.checks.tally import Tally
 from mcjax.diagnosis import Diagnosis
-from mcjax.diagnostics.convergence import Convergence, measure
+from mcjax.diagnostics.convergence import measure
 from mcjax.diagnostics.divergences import ENCOUNTERS, FUNNEL_RATE
 from mcjax.engine.draws.thinning import kept_transitions
 from mcjax.engine.identity import NUM_PROBES
@@ -96,6 +96,9 @@ def sample(slots: Slots, chains: StackedChains) -> Iterator[Finished | HandOver]
         is_done = passes & ~is_hard
 
         yield HandOver.of(take(chains, is_hard), "its draws did not pass the diagnosis")
+        if is_done.all():  # as a rule, and then nothing need be copied
+            yield _finished(slots, chains, drawn, [x.diagnosis for x in verdicts])
+            return
         if len(done := np.flatnonzero(is_done)):
             diagnoses = [verdicts[place].diagnosis for place in done]
             yield _finished(slots, take(chains, done), take(drawn, done), diagnoses)
@@ -131,10 +134,12 @@ def _draw(
 
 def _judge(slots: Slots, chains: StackedChains, drawn: _Drawn) -> list[Verdict]:
     call, goal, rows = slots.call, slots.job.goal, chains.rows
-    found: Convergence = measure(np.moveaxis(drawn.values, 0, 2), approximate=True)
+    # The diagnostics read one scalar at a time, so the draws of each are put side by side.
+    values = np.moveaxis(np.ascontiguousarray(np.moveaxis(drawn.values, 3, 1)), 1, 3)
+    found = measure(np.moveaxis(values, 0, 2), approximate=True)
     observed = Observed(
         names=call.recorder.layout.names(),
-        values=drawn.values,
+        values=values,
         stats=drawn.stats,
         convergence=found._replace(ess_bulk=BINNED_ESS_SHARE * found.ess_bulk),
         num_draws=drawn.values.shape[2],
