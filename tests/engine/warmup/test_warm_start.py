@@ -78,7 +78,7 @@ def test_a_posterior_that_has_moved_is_told_from_one_that_has_widened(earlier):
 def search(is_connected):
     """A search for modes that stays where it starts."""
     return SimpleNamespace(
-        climb=lambda _, state, *rest: state, are_connected=lambda *_: is_connected
+        ascend_to_level=lambda _, state, *rest: state, are_connected=lambda *_: is_connected
     )
 
 
