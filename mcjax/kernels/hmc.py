@@ -95,6 +95,8 @@ class HMC(Hamiltonian):
     def make_tuner(self, layout: Layout, state: State) -> Tuner:
         if self.num_steps is not None:
             return super().make_tuner(layout, state)
+        # Only the default aims at two rates, so any other was given a `target_acceptance`.
+        is_default = self.fits_metric and self.exact_acceptance != self.target_acceptance
         return JumpTuner.for_kernel(
             self,
             layout,
@@ -102,7 +104,7 @@ class HMC(Hamiltonian):
             retries=RetryPolicy(allowed=self.step_size is None),
             exact_acceptance=self.exact_acceptance if self.fits_metric else None,
             may_transport=self.fits_metric and 1 < layout.size <= MAX_DENSE_SIZE,
-            may_look=self.fits_metric and layout.size >= MIN_SIZE,
+            may_look=is_default and layout.size >= MIN_SIZE,
             may_walk=self.fits_metric,
         )
 

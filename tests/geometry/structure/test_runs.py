@@ -1,5 +1,7 @@
 """The structured kernel under `sample`, against posteriors that are known by quadrature."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -176,6 +178,16 @@ def test_chains_that_begin_far_out_in_a_scale_are_brought_in():
     result = mcjax.sample(model, starts[0], starts=starts, key=0, kernel=kernel, target_ess=4000)
     assert "restarted chains" in str(result.diagnosis)
     assert_right_into_the_neck(model, result.draws[..., 0])
+
+
+def test_a_kernel_that_the_user_configured_does_not_look_for_structure(free_setup, monkeypatch):
+    monkeypatch.delattr("mcjax.geometry.structure.analysis.analyse")
+    kernel = kernels.hmc(target_acceptance=0.85)
+    with warnings.catch_warnings(action="ignore", category=mcjax.DiagnosisWarning):
+        result = mcjax.sample(
+            GROUPS, GROUPS.init, key=0, kernel=kernel, num_warmup=150, num_draws=4
+        )
+    assert "scale_acceptance_rate" not in result.stats
 
 
 def test_an_easy_model_pays_nothing_for_the_question(monkeypatch):
