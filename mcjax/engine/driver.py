@@ -38,7 +38,6 @@ from mcjax.storage.contents import Output
 
 # A run that is cut short is judged on at most this many values, so that it returns at once.
 QUICK_VALUES = 2**21
-SHORTENED = "Warm-up was cut short, to leave half of max_seconds for sampling."
 
 
 def begin(
@@ -94,17 +93,16 @@ def _warm_up(run: Run, before: Warming, stop: StopSignal, progress: Progress) ->
         stop.check()
 
     # A run that can be resumed need not cut its warm-up short, so its draws depend on no clock.
-    is_short_of_time = run.checkpoint is None and stop.is_past_halfway
-    is_over = stages.advance(warming, run.executor, is_short_of_time, report)
+    may_shorten = run.checkpoint is None and before.num_warmup is None
+    clock = stop.share_spent if may_shorten and run.goal.max_seconds else None
+    is_over = stages.advance(warming, run.executor, report, clock)
     warming, is_over = run.executor.coordinator.agree((warming, is_over))
-    if is_short_of_time and warming.num_warmup is None and SHORTENED not in run.notes:
-        run.notes += (SHORTENED,)
     if not is_over:
         run.state = warming
         return
     with uninterrupted():
         run.state = Sampling(warming.tuned(run.executor.plan), warming.chains)
-        run.notes += warming.restarts.notes + warming.tuner.notes
+        run.notes += warming.notes
     _save(run, unfinished(0))
 
 

@@ -38,12 +38,13 @@ class StopSignal:
     def __init__(self, max_seconds: float | None, began: float, coordinator: Coordinator) -> None:
         self._max_seconds, self._coordinator = max_seconds, coordinator
         self._deadline = began + (max_seconds or math.inf)
-        self._halfway = (time.monotonic() + self._deadline) / 2
+        self._began = time.monotonic()
         self._presses: list[Any] = []
 
-    @property
-    def is_past_halfway(self) -> bool:
-        return self._coordinator.agree(time.monotonic() > self._halfway)
+    def share_spent(self) -> float:
+        """How much has gone of the time that was left when the chains were ready."""
+        allowed = max(self._deadline - self._began, 1e-9)
+        return self._coordinator.agree((time.monotonic() - self._began) / allowed)
 
     @contextmanager
     def running(self) -> Iterator[None]:

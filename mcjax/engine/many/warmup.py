@@ -70,6 +70,7 @@ def warm_up(slots: Slots, chains: StackedChains) -> Generator[HandOver, None, St
     given = slots.call.settings.num_warmup
     num_windows = MAX_WINDOWS if given is None else given // WINDOW_LENGTH
     was_stuck = np.zeros(chains.step_size.shape, bool)
+    init_height = _init_heights(slots, chains.rows)
     for window in range(num_windows):
         if not len(chains.rows):
             break
@@ -87,14 +88,25 @@ def warm_up(slots: Slots, chains: StackedChains) -> Generator[HandOver, None, St
         is_last = window == num_windows - 1
         is_settled &= given is None or is_last
         is_hard = ~is_settled & (is_last | (chains.num_steps > MAX_STEPS))
+        misses_init = has_arrived & convergence.is_far_above(init_height, made)
+        yield HandOver(chains.rows[misses_init], "its chains did not find the region of its init")
+        is_settled, is_hard = is_settled & ~misses_init, is_hard & ~misses_init
         is_travelling = chains.gain > 0
         yield HandOver.of(
             take(chains, is_hard & ~is_travelling), "its posterior is far from Gaussian"
         )
         yield HandOver(chains.rows[is_hard & is_travelling], "its chains did not settle")
         tuned.append(take(chains, is_settled))
-        chains, was_stuck = take((chains, was_stuck), ~(is_settled | is_hard))
+        goes_on = ~(is_settled | is_hard | misses_init)
+        chains, was_stuck, init_height = take((chains, was_stuck, init_height), goes_on)
     return concatenate(tuned)
+
+
+def _init_heights(slots: Slots, rows: np.ndarray) -> np.ndarray:
+    """The log-density at each data set's `init`; -inf if the user gave the starts."""
+    if slots.call.starts is not None or not len(rows):
+        return np.full(len(rows), -np.inf)
+    return slots.heights(rows, slots.job.inits.flat[slots.stack.indices[rows]])
 
 
 def _retuned(

@@ -3,6 +3,8 @@
 The tests of lagging and of arrival also take windows that have a leading axis of data sets.
 """
 
+from typing import Any
+
 import numpy as np
 
 from mcjax.diagnostics.moments import chance_factor
@@ -13,6 +15,8 @@ from mcjax.state import REFERENCE_LP, State, Transitions
 NEGLIGIBLE, NEGLIGIBLE_PER_DIMENSION = 20.0, 0.5
 # If the volume is known, the margin is so many times the spread of the log-density at equilibrium.
 NEGLIGIBLE_SPREADS = 8
+# The top of a region that is not normal may lie so much higher than that of one that is.
+TOP_MARGIN = 3.0
 # Chains mix when the variance between half-chains is at most this share of that within them.
 MIXED = 0.25
 # A metric holds when a refit changes no scale by more than this factor.
@@ -58,6 +62,15 @@ def has_arrived(window: Transitions, healthy: np.ndarray) -> np.ndarray:
     equilibrium_spread = np.sqrt(window.position.shape[-1] / 2)
     rises = np.where(healthy, np.nan_to_num(_climb(window), nan=np.inf), np.nan)
     return np.nanmedian(rises, axis=-1) < 0.5 * equilibrium_spread
+
+
+def is_far_above(height: Any, window: Transitions) -> np.ndarray:
+    """Whether a log-density is too high for any point of the regions that the chains are in.
+
+    The top of a normal density lies half the dimension above its typical points.
+    """
+    highest = window.logdensity.max((-2, -1))
+    return height > highest + window.position.shape[-1] / 2 + TOP_MARGIN
 
 
 def is_stuck(window: Transitions, shortfall: np.ndarray) -> np.ndarray:

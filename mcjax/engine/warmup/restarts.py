@@ -2,6 +2,9 @@
 
 As a rule they are copied from the others. But where most chains get stuck, the best of their
 regions may well not be the best there is, so they first try new starts.
+
+`init` is a start too, if it is higher than any region that the chains have found, or as high as
+one that few of them found. The regions are then compared by their mass, as any others are.
 """
 
 from dataclasses import dataclass, field
@@ -11,8 +14,9 @@ import numpy as np
 from mcjax.diagnosis import chains_named
 from mcjax.engine.execution.executor import Executor
 from mcjax.engine.execution.noise import starts_generator
+from mcjax.engine.warmup.convergence import TOP_MARGIN, is_far_above
 from mcjax.engine.warmup.starts import is_finite, start_radius
-from mcjax.state import Chains, concatenate
+from mcjax.state import Chains, Transitions, concatenate
 
 # A chain is lost when it has been stuck for so many windows.
 LOST_WINDOWS = 2
@@ -37,6 +41,8 @@ class Restarts:
         is_original: which chains came to where they are from a start, and not as a copy.
         num_starts: how many have been tried.
         moved: the chain of each restart.
+        init, init_height: a flat position that the user gave, and its log-density.
+        init_chain: the chain that was restarted at `init`, if one was.
     """
 
     box: np.ndarray
@@ -44,6 +50,9 @@ class Restarts:
     is_original: np.ndarray
     num_starts: int
     moved: list[int] = field(default_factory=list)
+    init: np.ndarray | None = None
+    init_height: float = -np.inf
+    init_chain: int | None = None
 
     @classmethod
     def of(cls, positions: np.ndarray, init: np.ndarray | None) -> "Restarts":
@@ -58,10 +67,33 @@ class Restarts:
     def lost(self) -> np.ndarray:
         return self.windows_stuck >= LOST_WINDOWS
 
-    @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self, healthy: np.ndarray) -> tuple[str, ...]:
+        if self._was_shown_by_init(healthy) and self._is_rare(healthy):
+            return (
+                "The draws are from the region around init, which few other starts reached. It has "
+                "the most mass of those that were found, but a better one cannot be ruled out.",
+            )
         chains = chains_named(sorted(set(self.moved)))
         return (f"Warm-up restarted {chains} from a region of negligible mass.",) * bool(self.moved)
+
+    def should_try_init(self, window: Transitions, healthy: np.ndarray) -> bool:
+        """Whether `init` is yet to be tried, and may be in a region that starts seldom reach."""
+        if self.init_chain is not None:
+            return False
+        is_as_high = self.init_height > window.logdensity[-1, healthy].min() - TOP_MARGIN
+        is_search_hard = self.lost.any() and self.wants_new_starts(healthy)
+        return bool(is_far_above(self.init_height, window) or (is_search_hard and is_as_high))
+
+    def start_at_init(self, chains: Chains, executor: Executor) -> Chains:
+        """`chains`, with the lowest one at `init`."""
+        assert self.init is not None
+        self.init_chain = int(np.argmin(chains.state.logdensity))
+        points, is_chosen = (
+            np.tile(self.init, (chains.size, 1)),
+            np.arange(chains.size) == self.init_chain,
+        )
+        self.is_original[self.init_chain] = True
+        return self.move(chains, executor, points, is_chosen)
 
     def observe(self, healthy: np.ndarray, is_stuck: np.ndarray) -> None:
         """Count one more window."""
@@ -70,13 +102,13 @@ class Restarts:
     def wants_new_starts(self, healthy: np.ndarray) -> bool:
         """Whether most starts have failed to reach the best region, and more may be tried."""
         finds = self._finds(healthy)
-        most = MAX_STARTS if finds < ENOUGH_FINDS else ENOUGH_STARTS
+        is_trusted = finds >= ENOUGH_FINDS or self._was_shown_by_init(healthy)
+        most = ENOUGH_STARTS if is_trusted else MAX_STARTS
         return 2 * finds < self.num_starts < min(most, MAX_STARTS_PER_CHAIN * len(healthy))
 
     def best_mode_was_rare(self, healthy: np.ndarray) -> bool:
-        """Whether hardly any of many starts reached the best region."""
-        wanted = ENOUGH_FINDS if self.num_starts >= ENOUGH_STARTS else TRUSTED_FINDS
-        return self._finds(healthy) < wanted and len(self.moved) >= TELLING_RESTARTS
+        """Whether hardly any of many starts reached the best region, and `init` was not in it."""
+        return self._is_rare(healthy) and not self._was_shown_by_init(healthy)
 
     def copy_from(self, healthy: np.ndarray) -> np.ndarray:
         """For each chain, the one that it should go on from: itself, unless it is lost."""
@@ -96,6 +128,8 @@ class Restarts:
         count = len(self.moved)
         chains = self.move(chains, executor, points, lost)
         self.is_original[self.moved[count:]] = True
+        if self.init_chain is not None and lost[self.init_chain]:
+            self.init_chain, self.init_height = None, -np.inf
         self.num_starts += int(lost.sum())
         return chains
 
@@ -111,6 +145,15 @@ class Restarts:
         self.windows_stuck[chosen] = 0
         both = Chains(concatenate([chains.state, new]), chains.iteration)
         return both.take(np.arange(len(chosen)) + len(chosen) * taken)
+
+    def _is_rare(self, healthy: np.ndarray) -> bool:
+        wanted = ENOUGH_FINDS if self.num_starts >= ENOUGH_STARTS else TRUSTED_FINDS
+        return self._finds(healthy) < wanted and len(self.moved) >= TELLING_RESTARTS
+
+    def _was_shown_by_init(self, healthy: np.ndarray) -> bool:
+        """Whether the chain that began at `init` is in the best region."""
+        chain = self.init_chain
+        return chain is not None and bool(healthy[chain] and self.is_original[chain])
 
     def _finds(self, healthy: np.ndarray) -> int:
         return int((self.is_original & healthy).sum())

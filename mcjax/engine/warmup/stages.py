@@ -8,6 +8,7 @@ fan out  If only pilot chains have warmed up, each is copied into a superchain (
          2021), which runs until it has forgotten where it began.
 """
 
+import copy
 import math
 from collections.abc import Callable
 
@@ -18,9 +19,9 @@ from mcjax.engine.execution.executor import Executor
 from mcjax.engine.settings import Goal, Settings
 from mcjax.engine.warmup import convergence
 from mcjax.engine.warmup.restarts import Restarts
-from mcjax.engine.warmup.starts import dispersed_starts, given_starts
+from mcjax.engine.warmup.starts import dispersed_starts, given_starts, height_at
 from mcjax.engine.warmup.warming import FAN_OUT, POLISH, REFINE, SEARCH, STAGES, Budget, Warming
-from mcjax.engine.warmup.window import first_length, run_window
+from mcjax.engine.warmup.window import Clock, TimeIsUpError, first_length, run_window
 from mcjax.geometry.lanczos import Evaluate
 from mcjax.kernels.tuners.base import Forecast
 from mcjax.state import Chains, State, Transitions
@@ -40,6 +41,8 @@ HOPELESS_WORK, IMPROVED = 1e11, 0.7
 # While the chains climb, this share of them shapes the metric. With only those that keep up with
 # the best, `diamonds` takes 70% more gradients.
 LEADING = 0.8
+# From this share of `max_seconds` on, each stage gets only one more window.
+HURRIED_SHARE = 0.5
 
 
 def begin(
@@ -48,12 +51,15 @@ def begin(
     """A warm-up whose chains are at the user's `starts`, or else dispersed around `init`."""
     state = dispersed_starts(executor, init) if starts is None else given_starts(executor, starts)
     state = executor.coordinator.agree(state)
+    restarts = Restarts.of(state.position, init if starts is None else None)
+    if starts is None:
+        restarts.init, restarts.init_height = init, height_at(executor, init)
     expected = DRAWS_PER_ESS * (goal.target_ess or 0)
     expected += (goal.num_draws or 0) * settings.thin * executor.plan.num_chains
     return Warming(
         Chains(state, 0),
         executor.kernel.make_tuner(executor.model.layout, state),
-        Restarts.of(state.position, init if starts is None else None),
+        restarts,
         settings.num_warmup,
         expected,
         healthy=np.ones(len(state.logdensity), bool),
@@ -61,34 +67,54 @@ def begin(
 
 
 def advance(
-    warming: Warming, executor: Executor, is_short_of_time: bool, report: Callable[[], None]
+    warming: Warming,
+    executor: Executor,
+    report: Callable[[], None],
+    clock: Clock | None,
 ) -> bool:
     """Run one adaptation window, and say whether warm-up is over.
 
-    `report` is called after every few transitions.
+    `report` is called after every few transitions. `clock` is None unless `max_seconds` may shorten
+    warm-up.
     """
+    is_short_of_time = clock is not None and clock() > HURRIED_SHARE
+    warming.is_shortened |= is_short_of_time
     budget = Budget(warming, executor.kernel.uses_gradient, is_short_of_time)
     if warming.stage == FAN_OUT:
         return _fan_out(warming, executor, budget.left_in_stage(), report)
-    if budget.left_in_stage() < 2 or _adapt(warming, executor, budget, report):
-        if warming.stage == SEARCH:
-            warming.tuner.end_search(warming.healthy)
-        warming.enter(STAGES[STAGES.index(warming.stage) + 1])
-    elif warming.stage == POLISH and warming.tuner.needs_refit and budget.allows_refit():
-        warming.enter(REFINE)
+    try:
+        if budget.left_in_stage() < 2 or _adapt(warming, executor, budget, report, clock):
+            _leave_stage(warming, STAGES[STAGES.index(warming.stage) + 1])
+        elif warming.stage == POLISH and warming.tuner.needs_refit and budget.allows_refit():
+            warming.enter(REFINE)
+    except TimeIsUpError:
+        warming.is_shortened = True
+        _leave_stage(warming, FAN_OUT)
     return False
 
 
+def _leave_stage(warming: Warming, following: str) -> None:
+    if warming.stage == SEARCH:
+        warming.tuner.end_search(warming.healthy)
+    warming.enter(following)
+
+
 def _adapt(
-    warming: Warming, executor: Executor, budget: Budget, report: Callable[[], None]
+    warming: Warming,
+    executor: Executor,
+    budget: Budget,
+    report: Callable[[], None],
+    clock: Clock | None,
 ) -> bool:
     """Run a window, let the tuner learn from it, and say whether the stage is over."""
     left = budget.left_in_stage()
     warming.window_length = warming.window_length or first_length(warming, executor)
     # A last window that would be short is joined to the one before it.
     is_last = left < 2 * warming.window_length
-    window = run_window(warming, executor, left if is_last else warming.window_length, report)
+    length = left if is_last else warming.window_length
+    window = run_window(warming, executor, length, report, clock)
     warming.autocorrelation_time = convergence.autocorrelation_time(window)
+    was_searching = warming.stage == SEARCH
 
     def evaluate(positions: np.ndarray) -> State:
         warming.count(len(positions), executor.evaluation_work)
@@ -99,7 +125,7 @@ def _adapt(
             is_last and warming.stage == REFINE
         )
         forecast = _forecast(warming, executor, window, budget)
-        if warming.tuner.choose_moves(window, warming.healthy, forecast):
+        if _choose_moves(warming, window, forecast, clock):
             is_over = False
             if warming.tuner.is_searching:  # the new moves start afresh
                 warming.enter(SEARCH)
@@ -107,8 +133,27 @@ def _adapt(
                 is_new = (positions != window.position[-1]).any(1)
                 warming.chains = warming.restarts.move(warming.chains, executor, positions, is_new)
         is_over &= warming.stage == SEARCH or warming.num_warmup is None
+    has_arrived = was_searching and (is_last or convergence.has_arrived(window, warming.healthy))
+    if has_arrived and warming.restarts.should_try_init(window, warming.healthy):
+        warming.chains = warming.restarts.start_at_init(warming.chains, executor)
+        warming.enter(SEARCH)
+        return False
     _restart_lost_chains(warming, executor)
     return is_over
+
+
+def _choose_moves(
+    warming: Warming, window: Transitions, forecast: Forecast, clock: Clock | None
+) -> bool:
+    """`Tuner.choose_moves`, undone if it leaves no time to compile and tune the new moves."""
+    if clock is None:
+        return warming.tuner.choose_moves(window, warming.healthy, forecast)
+    before = copy.deepcopy(warming.tuner)
+    has_changed = warming.tuner.choose_moves(window, warming.healthy, forecast)
+    if has_changed and clock() > HURRIED_SHARE:
+        warming.tuner, warming.is_shortened = before, True
+        return False
+    return has_changed
 
 
 def _search(warming: Warming, window: Transitions, evaluate: Evaluate) -> bool:

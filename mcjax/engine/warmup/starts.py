@@ -1,5 +1,7 @@
 """Find a finite start for every chain."""
 
+from contextlib import suppress
+
 import jax
 import numpy as np
 
@@ -55,6 +57,15 @@ def given_starts(executor: Executor, positions: np.ndarray) -> State:
         raise _no_finite_start(executor, positions[bad[0]], f"in starts for {chains_named(bad)}")
     _require_all_used(executor, state)
     return state
+
+
+def height_at(executor: Executor, position: np.ndarray) -> float:
+    """The log-density at a flat position; -inf if no chain could start there."""
+    height = -np.inf
+    with suppress(CallbackError):
+        state = executor.evaluate(position[None])
+        height = float(state.logdensity[0]) if is_finite(state)[0] else -np.inf
+    return executor.coordinator.agree(height)
 
 
 def start_radius(init: np.ndarray) -> np.ndarray:

@@ -37,6 +37,9 @@ class Warming:
         work: their estimated cost, in additions.
         cost_per_ess: the evaluations for each effective draw in the last window of refining.
         autocorrelation_time: of the slowest coordinate in the last window.
+        latest_steps: the evaluations in a transition, on average over the last few.
+        is_shortened: whether the clock has cut it short.
+        affordable_steps: how many evaluations `max_seconds` has been seen to allow a transition.
     """
 
     chains: Chains
@@ -54,6 +57,9 @@ class Warming:
     work: float = 0.0
     cost_per_ess: float = math.inf
     autocorrelation_time: float = 1.0
+    latest_steps: float = 1.0
+    is_shortened: bool = False
+    affordable_steps: float = 0.0
 
     @property
     def steps(self) -> float:
@@ -69,6 +75,12 @@ class Warming:
         self.stage, self.stage_began, self.window_length = stage, self.chains.iteration, 0
         self.cost_per_ess = math.inf
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the diagnosis should say of this warm-up."""
+        shortened = ("Warm-up was cut short, to leave some of max_seconds for sampling.",)
+        return shortened * self.is_shortened + self.restarts.notes(self.healthy) + self.tuner.notes
+
     def count(self, evaluations: int, work_of_each: float) -> None:
         """Add evaluations that were made over all chains."""
         self.work += evaluations * work_of_each
@@ -82,9 +94,8 @@ class Warming:
     def tuned(self, plan: Plan) -> "Tuned":
         """The outcome of a warm-up that is over."""
         was_rare = self.restarts.best_mode_was_rare(self.healthy)
-        return Tuned(
-            self.chains, self.tuning_of_all(plan), self.steps, self.total_evaluations, was_rare
-        )
+        steps = max(self.steps, self.latest_steps)
+        return Tuned(self.chains, self.tuning_of_all(plan), steps, self.total_evaluations, was_rare)
 
 
 @stored(
@@ -97,7 +108,7 @@ class Tuned(NamedTuple):
 
     Attributes:
         chains: where sampling begins.
-        steps: the evaluations in a transition, on average.
+        steps: about how many evaluations a transition takes.
         evaluations: all those of warm-up.
         best_mode_was_rare: whether hardly any of many starts reached the region of the chains.
     """

@@ -127,6 +127,9 @@ class Tuner:
         """
         return None
 
+    def _limit_steps(self, most: float) -> None:
+        """The time that is left allows a transition at most about so many evaluations."""
+
     def end_search(self, healthy: np.ndarray) -> None:
         """The chains have reached the bulk of the mass, and share one step size from now on."""
         self.is_searching = False

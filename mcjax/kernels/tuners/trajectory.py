@@ -57,6 +57,7 @@ class TrajectoryTuner(Tuner):
         exact_acceptance: if given, steps are exact for a standard normal from when they are
             shared, and aim at this rate. That pays only under a fitted metric.
         is_costly: whether an evaluation of the density takes much work.
+        max_steps: in any trajectory, if `max_seconds` allows fewer than the usual limits.
     """
 
     spread: float = 1.0
@@ -65,6 +66,7 @@ class TrajectoryTuner(Tuner):
     retries: RetryPolicy = field(default_factory=RetryPolicy)
     exact_acceptance: float | None = None
     is_costly: bool = False
+    max_steps: int = MAX_RETRY_STEPS
 
     @property
     def tuning(self) -> Tuning:
@@ -81,7 +83,8 @@ class TrajectoryTuner(Tuner):
         jitter = 1 + self._time_jitter * _TIMES
         times = np.minimum(length, MAX_STEPS) * self._covered(step) * jitter
         # Chains that have run away can leave a spread of NaN, which `fmax` makes one step.
-        num_steps = np.fmax(np.rint(times / self._covered(step * scale)), 1).clip(1, MAX_FINE_STEPS)
+        num_steps = np.fmax(np.rint(times / self._covered(step * scale)), 1)
+        num_steps = np.minimum(num_steps, min(self.max_steps, MAX_FINE_STEPS))
         schedule = tuning.extra._replace(
             num_steps=num_steps.astype(np.int32),
             step_scale=scale.astype(dtype),
@@ -110,7 +113,7 @@ class TrajectoryTuner(Tuner):
     def _max_halvings(self) -> int:
         assert self.step_size is not None
         steps = np.clip(self._time / self.step_size.value[0], 1, MAX_STEPS)
-        return int(np.log2(MAX_RETRY_STEPS / steps))
+        return max(int(np.log2(self.max_steps / steps)), 1)
 
     @property
     def _steps(self) -> float:
@@ -192,6 +195,9 @@ class TrajectoryTuner(Tuner):
             self.spread = min(self.spread, COSTLY_FIRST_SPREAD)
         if self.step_size is not None:
             self.step_size.target = self.exact_acceptance or self.step_size.target
+
+    def _limit_steps(self, most: float) -> None:
+        self.max_steps = int(min(most, MAX_RETRY_STEPS))
 
     def keep_moves(self) -> None:
         self.retries.allowed = False
