@@ -62,5 +62,5 @@ class StepSizeAdapter:
         self.updates += 1
         self._scale(np.exp(np.clip(error, -1, 0.5) / min(self.updates, MAX_MEMORY)))
 
-    def _scale(self, factor: np.ndarray) -> None:
+    def _scale(self, factor: np.ndarray | float) -> None:
         self.value = np.clip(self.value * factor, 1e-18, 1e18)
