@@ -13,6 +13,7 @@ from mcjax.engine import identity
 from mcjax.engine.execution.coordinator import Coordinator
 from mcjax.engine.execution.interruption import CutShortError, StopSignal, uninterrupted
 from mcjax.engine.many import checkpoint
+from mcjax.engine.many.alone import Alone
 from mcjax.engine.many.job import Job
 from mcjax.engine.many.queue import Queue
 from mcjax.engine.many.sizes import WAYS_OUT, Sizes
@@ -36,7 +37,8 @@ def run(
     )
     # Processes do not wait for each other while they sample, so each stops by itself.
     stop = StopSignal(job.goal.max_seconds, began, Coordinator())
-    queue = Queue(job, make_result, stop, began + (job.goal.max_seconds or math.inf))
+    alone = Alone(job, make_result, began + (job.goal.max_seconds or math.inf))
+    queue = Queue(job, alone, stop)
     with ExitStack() as stack:
         earlier: list[StackedResults] = []
         if folder:
@@ -50,8 +52,8 @@ def run(
             found, missing = _sample(queue, own, stop, room, folder, progress)
         shares = coordinator.collect((found, missing))
     has_failed_everywhere = len(own) == job.count and not any(x.num_chains for x in found)
-    if queue.error and has_failed_everywhere and not missing:
-        raise queue.error  # what fails on every data set is no fault of the data
+    if alone.error and has_failed_everywhere and not missing:
+        raise alone.error  # what fails on every data set is no fault of the data
     found = [*earlier, *(results for share, _ in shares for results in share)]
     missing = next((reason for _, reason in shares if reason), UNFINISHED)
     return Results(job.count, job.call.recorder.layout, found, make_result, missing)

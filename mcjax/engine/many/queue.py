@@ -1,9 +1,7 @@
 """Work through the data sets: most of them together on threads, and then the rest one by one."""
 
-import dataclasses
 import math
 import queue
-import time
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from typing import Any
@@ -11,23 +9,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax._util.progress import Progress
 from mcjax._util.threads import ThreadPool, limited_blas, num_cores
-from mcjax.diagnosis import Problem
-from mcjax.engine import driver
 from mcjax.engine.execution.interruption import CutShortError, StopSignal
-from mcjax.engine.identity import NUM_PROBES, Probes
+from mcjax.engine.identity import Probes
 from mcjax.engine.many import sampling, warmup
+from mcjax.engine.many.alone import Alone
 from mcjax.engine.many.data_sets import StackedData
 from mcjax.engine.many.job import Job
 from mcjax.engine.many.sampling import Finished
-from mcjax.engine.many.screening import BAD_DATA, doubtful, refusal, screen
+from mcjax.engine.many.screening import BAD_DATA, screen
 from mcjax.engine.many.sizes import Sizes
 from mcjax.engine.many.slots import HandOver, Slots
-from mcjax.errors import own_exceptions
 from mcjax.kernels.schedule import Schedule
 from mcjax.state import concatenate, take
-from mcjax.storage.stacked import StackedResults
 from mcjax.target.data_forms import Form
 from mcjax.target.inspection.doubts import recorded_doubts
 
@@ -42,19 +36,10 @@ TICK = 0.1
 
 
 class Queue:
-    """Samples the data sets of one process.
+    """Samples the data sets of one process."""
 
-    `make_result` is `Result._of`, and `deadline` the time at which `max_seconds` run out.
-
-    Attributes:
-        error: the first that a data set raised when it was sampled by itself.
-    """
-
-    def __init__(
-        self, job: Job, make_result: Callable[..., Any], stop: StopSignal, deadline: float
-    ) -> None:
-        self._job, self._make_result, self._stop, self._deadline = job, make_result, stop, deadline
-        self.error: Exception | None = None
+    def __init__(self, job: Job, alone: Alone, stop: StopSignal) -> None:
+        self._job, self._alone, self._stop = job, alone, stop
         self._devices = job.call.devices.listed
         is_threaded = len(self._devices) == 1 and job.call.devices.are_cpus
         self._workers = self._devices * (num_cores() if is_threaded else 1)
@@ -75,9 +60,8 @@ class Queue:
         for stack, (rows, reason, starts) in hard:
             for place, row in enumerate(rows.tolist()):
                 self._stop.check()
-                finished = self._alone(
-                    stack, row, reason, None if starts is None else starts[place]
-                )
+                own_starts = None if starts is None else starts[place]
+                finished = self._alone.sample(stack, row, reason, own_starts)
                 yield finished
                 if finished.results.has_problem("interrupted"):
                     raise CutShortError("interrupted", "Ctrl-C or a notice interrupted it")
@@ -104,7 +88,7 @@ class Queue:
         with jax.default_device(self._devices[0]):
             problems, inexact = screen(slots, rows, self._stop.check)
         refused = [row for row, problem in problems.items() if problem.kind == BAD_DATA]
-        yield from (_refused(stack.indices[row], problems[row]) for row in refused)
+        yield from (Finished.refused(stack.indices[row], problems[row]) for row in refused)
         yield HandOver(np.setdiff1d(inexact, refused).astype(int), "it needs Python's own integers")
         doubts = {stack.indices[row]: problem for row, problem in problems.items()}
         with closing(self._together(slots, np.setdiff1d(rows, refused + inexact))) as outcomes:
@@ -168,44 +152,6 @@ class Queue:
                 slots.cancelled.set()
                 raise
 
-    def _alone(
-        self, stack: StackedData, row: int, reason: str, starts: np.ndarray | None
-    ) -> Finished:
-        """Sample one data set as `sample` does. Whatever its model raises fails it alone."""
-        attempts: list[dict[str, Any]] = [{}]
-        if starts is not None:  # rounding may put a start on a bound, where `sample` refuses it
-            with np.errstate(all="ignore"):
-                attempts.insert(0, {"starts": self._job.call.model.layout.unflatten(starts)})
-        for options in attempts:
-            try:
-                finished = self._run_alone(stack, row, options)
-            except (MemoryError, CutShortError):
-                raise
-            except Exception as error:
-                failure = error
-            else:
-                note = f"This data set was sampled by itself, as {reason}."
-                finished.results.annotate(0, notes=[note])
-                return finished
-        self.error = self.error or failure
-        return _refused(stack.indices[row], refusal(failure))
-
-    def _run_alone(self, stack: StackedData, row: int, options: dict[str, Any]) -> Finished:
-        job, goal, began = self._job, self._job.goal, time.monotonic()
-        if goal.max_seconds is not None:
-            goal = dataclasses.replace(goal, max_seconds=max(self._deadline - began, TICK))
-        with recorded_doubts() as doubts, own_exceptions():
-            call = job.call_for(stack, row, devices=self._devices, **options)
-            job.require_layout(call.recorder.layout)
-            run = driver.begin(call, goal)
-            output = driver.pursue(run, goal, began, Progress(False))
-        summary = self._make_result(output, run).summary() if output.num_draws else None
-        results = StackedResults.of(stack.indices[row], output, summary)
-        results.annotate(0, [doubtful(text) for text in doubts[:1]])
-        if output._values is not None:  # a run that keeps no draws holds far more than its summary
-            results.as_run = lambda *_: run
-        return Finished(results, run.state.chains.state.position[None, :NUM_PROBES], results.nbytes)
-
 
 def _sampled(slots: Slots, rows: np.ndarray) -> Iterator[Finished | HandOver]:
     """Warm up and sample these data sets. If one raises an exception, the others start again.
@@ -234,11 +180,6 @@ def _sampled(slots: Slots, rows: np.ndarray) -> Iterator[Finished | HandOver]:
 def _warm_up_and_sample(slots: Slots, rows: np.ndarray) -> Iterator[Finished | HandOver]:
     chains = yield from warmup.warm_up(slots, warmup.begin(slots, rows))
     yield from sampling.sample(slots, chains)
-
-
-def _refused(index: int, problem: Problem) -> Finished:
-    results = StackedResults.empty([index], problem)
-    return Finished(results, None, results.nbytes)
 
 
 def _received(

@@ -10,7 +10,7 @@ import numpy as np
 from mcjax.checks.judge import Verdict, judge
 from mcjax.checks.observed import Observed
 from mcjax.checks.tally import Tally
-from mcjax.diagnosis import Diagnosis
+from mcjax.diagnosis import Diagnosis, Problem
 from mcjax.diagnostics.convergence import measure
 from mcjax.diagnostics.divergences import ENCOUNTERS, FUNNEL_RATE
 from mcjax.engine.draws.thinning import kept_transitions
@@ -48,6 +48,11 @@ class Finished(NamedTuple):
     results: StackedResults
     points: np.ndarray | None
     nbytes: int
+
+    @classmethod
+    def refused(cls, index: int, problem: Problem) -> "Finished":
+        results = StackedResults.empty([index], problem)
+        return cls(results, None, results.nbytes)
 
 
 class _Drawn(NamedTuple):

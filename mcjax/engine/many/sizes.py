@@ -41,8 +41,10 @@ class Sizes:
 
     def _least_kept(self) -> int:
         """The bytes that the result of a data set takes if it passes the first check."""
-        job = self._job
+        job, size = self._job, self._job.call.model.layout.size
+        # `Result.extend` needs the metric, and the chains' first positions and last states.
+        to_go_on = (size + 3 * job.num_chains) * size * self._itemsize
         if not job.call.settings.keep_draws:
-            return 8 * self._recorded * len(COLUMNS)
+            return to_go_on + 8 * self._recorded * len(COLUMNS)
         num_draws = job.num_chains * lengths(job.goal, job.num_chains)[0]
-        return num_draws * (self._recorded + ASSUMED_STATISTICS) * self._itemsize
+        return to_go_on + num_draws * (self._recorded + ASSUMED_STATISTICS) * self._itemsize

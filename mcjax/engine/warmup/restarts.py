@@ -88,10 +88,8 @@ class Restarts:
         """`chains`, with the lowest one at `init`."""
         assert self.init is not None
         self.init_chain = int(np.argmin(chains.state.logdensity))
-        points, is_chosen = (
-            np.tile(self.init, (chains.size, 1)),
-            np.arange(chains.size) == self.init_chain,
-        )
+        points = np.tile(self.init, (chains.size, 1))
+        is_chosen = np.arange(chains.size) == self.init_chain
         self.is_original[self.init_chain] = True
         return self.move(chains, executor, points, is_chosen)
 

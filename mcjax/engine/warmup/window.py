@@ -74,11 +74,7 @@ def _advance(warming: Warming, executor: Executor, tuning: Tuning, count: int) -
 
 
 def _advance_in_time(
-    warming: Warming,
-    executor: Executor,
-    count: int,
-    is_first: bool,
-    clock: Clock,
+    warming: Warming, executor: Executor, count: int, is_first: bool, clock: Clock
 ) -> Transitions:
     """A refit can make transitions far costlier, so the first of a window runs by itself."""
     tuning, end = warming.tuner.tuning, warming.chains.iteration + count

@@ -1,0 +1,76 @@
+"""Sample one data set by itself, with the driver of `sample`."""
+
+import dataclasses
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mcjax._util.progress import Progress
+from mcjax.engine import driver
+from mcjax.engine.identity import NUM_PROBES
+from mcjax.engine.many.data_sets import StackedData
+from mcjax.engine.many.job import Job
+from mcjax.engine.many.sampling import Finished
+from mcjax.engine.many.screening import doubtful, refusal
+from mcjax.errors import own_exceptions
+from mcjax.storage.stacked import StackedResults
+from mcjax.target.inspection.doubts import recorded_doubts
+
+# A data set that begins at the deadline still gets so many seconds, as a limit must be positive.
+LEAST_SECONDS = 0.1
+
+
+@dataclasses.dataclass
+class Alone:
+    """Samples data sets one by one. Whatever the model raises on one of them fails it alone.
+
+    Attributes:
+        make_result: `Result._of`.
+        deadline: the time at which `max_seconds` run out.
+        error: the first exception that a data set raised.
+    """
+
+    job: Job
+    make_result: Callable[..., Any]
+    deadline: float
+    error: Exception | None = None
+
+    def sample(
+        self, stack: StackedData, row: int, reason: str, starts: np.ndarray | None
+    ) -> Finished:
+        """`reason` and the flat `starts` are as in `HandOver`."""
+        attempts: list[dict[str, Any]] = [{}]
+        if starts is not None:  # rounding may put a start on a bound, where `sample` refuses it
+            with np.errstate(all="ignore"):
+                attempts.insert(0, {"starts": self.job.call.model.layout.unflatten(starts)})
+        for options in attempts:
+            try:
+                finished = self._run(stack, row, options)
+            except MemoryError:
+                raise
+            except Exception as error:
+                failure = error
+            else:
+                note = f"This data set was sampled by itself, as {reason}."
+                finished.results.annotate(0, notes=[note])
+                return finished
+        self.error = self.error or failure
+        return Finished.refused(stack.indices[row], refusal(failure))
+
+    def _run(self, stack: StackedData, row: int, options: dict[str, Any]) -> Finished:
+        job, goal, began = self.job, self.job.goal, time.monotonic()
+        if goal.max_seconds is not None:
+            goal = dataclasses.replace(goal, max_seconds=max(self.deadline - began, LEAST_SECONDS))
+        with recorded_doubts() as doubts, own_exceptions():
+            call = job.call_for(stack, row, devices=job.call.devices.listed, **options)
+            job.require_layout(call.recorder.layout)
+            run = driver.begin(call, goal)
+            output = driver.pursue(run, goal, began, Progress(False))
+        summary = self.make_result(output, run).summary() if output.num_draws else None
+        results = StackedResults.of(stack.indices[row], output, summary)
+        results.annotate(0, [doubtful(text) for text in doubts[:1]])
+        if output._values is not None:  # a run that keeps no draws holds far more than its summary
+            results.as_run = lambda *_: run
+        return Finished(results, run.state.chains.state.position[None, :NUM_PROBES], results.nbytes)
