@@ -18,6 +18,7 @@ gc.set_threshold(50_000, 20, 20)
 EXCUSES = (
     "this machine's name is not a loopback address",
     "the threads of this BLAS cannot be set",
+    "MCJAX_POSTERIORS does not name a folder of reference posteriors",
 )
 
 
@@ -25,7 +26,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--forbid-skips",
         action="store_true",
-        help="fail a test that is skipped for want of a package, a newer JAX or MCJAX_POSTERIORS",
+        help="fail a test that is skipped for want of a package or of a newer JAX",
     )
 
 
