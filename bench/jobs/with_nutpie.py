@@ -21,20 +21,27 @@ NUM_DRAWS, SLOW_DRAWS = 2000, 20_000
 MIN_DRAWS = 10
 
 
-def nuts(target: str, key: int, adaptation: str) -> dict[str, Any]:
-    model, num_chains = targets.load(target), num_cores()
-    positions = itertools.cycle(starts(key, num_chains, model.dim))
-    stamps: list[list[float]] = []
+def gradient_callback(logdensity: Callable[[Any], Any]) -> Callable[[np.ndarray], Any]:
+    """The value and gradient of a JAX log-density, in the form that nutpie calls."""
 
     @jax.jit
     def packed(x: Any) -> Any:
         """One array comes back from JAX sooner than two."""
-        value, gradient = jax.value_and_grad(model.logdensity)(x)
+        value, gradient = jax.value_and_grad(logdensity)(x)
         return jnp.append(gradient, value)
 
     def callback(x: np.ndarray) -> tuple[float, np.ndarray]:
         both = np.asarray(packed(x))
         return float(both[-1]), both[:-1]
+
+    return callback
+
+
+def nuts(target: str, key: int, adaptation: str) -> dict[str, Any]:
+    model, num_chains = targets.load(target), num_cores()
+    positions = itertools.cycle(starts(key, num_chains, model.dim))
+    stamps: list[list[float]] = []
+    callback = gradient_callback(model.logdensity)
 
     def make_recorder(*_: int) -> Callable[..., Any]:
         """Each chain makes one, and calls it at every draw, in warm-up too."""

@@ -121,9 +121,7 @@ class Call:
             facts = self.facts | codec.to_fields(goal) | {"checkpoint": has_checkpoint}
             return facts, self.probes_at(point[None])
 
-        self.coordinator.require_same_call(
-            describe, lambda a, b: identity.differences(a[0], b[0]) or a[1].differences(b[1])
-        )
+        self.coordinator.require_same_call(describe, identity.call_differences)
 
     def make_plan(self, goal: Goal, widest: float = math.inf) -> Plan:
         sizes = self.starts is not None, self.recorder.layout.size, widest

@@ -87,6 +87,11 @@ def differences(old: Facts, new: Facts) -> str:
     return "; ".join(found[:MAX_NAMED]) + (f"; and {rest} more" if rest > 0 else "")
 
 
+def call_differences(old: tuple[Facts, Probes], new: tuple[Facts, Probes]) -> str:
+    """How two calls differ: in their facts, or else in the values of their models."""
+    return differences(old[0], new[0]) or old[1].differences(new[1])
+
+
 def _change(name: str, old: Any, new: Any) -> str:
     return f"{name} (was {old}, is {new})"
 

@@ -4,13 +4,12 @@ import signal
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import nutpie
 from nutpie.compiled_pyfunc import from_pyfunc
 
 from bench.jobs.clock import Clock
+from bench.jobs.with_nutpie import gradient_callback
 from bench.wide.forms import Form, PyMCForm, Values, over_draws
 from bench.wide.jobs.rounds import LONG, TIMED, Drawn, pursue, start_clock
 from bench.wide.jobs.setting import built
@@ -28,17 +27,7 @@ def through_numba(form: PyMCForm) -> Compiled:
 
 def through_jax(form: Form) -> Compiled:
     free = form.unconstrained()
-
-    @jax.jit
-    def packed(x: Any) -> Any:
-        """One array comes back from JAX sooner than two."""
-        value, gradient = jax.value_and_grad(free.flat_logdensity)(x)
-        return jnp.append(gradient, value)
-
-    def callback(x: np.ndarray) -> tuple[float, np.ndarray]:
-        both = np.asarray(packed(x))
-        return float(both[-1]), both[:-1]
-
+    callback = gradient_callback(free.flat_logdensity)
     callback(free.start(np.random.default_rng(0)))
     compiled = from_pyfunc(
         free.dim,

@@ -68,9 +68,8 @@ def _require_same_call(folder: Folder, facts: Facts, probes: Probes) -> None:
     with folder.head() as head:
         if head.header["kind"] != MANY_CHECKPOINT:
             raise StorageError(f"{folder.path} holds a checkpoint of sample. Pass another folder.")
-        found = identity.differences(head.header["facts"], facts)
-        found = found or codec.decode(head.header["probes"], head).differences(probes)
-    if found:
+        stored = head.header["facts"], codec.decode(head.header["probes"], head)
+    if found := identity.call_differences(stored, (facts, probes)):
         raise _another_call(folder, found)
 
 

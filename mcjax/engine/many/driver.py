@@ -32,9 +32,7 @@ def run(
     """Sample every data set that the checkpoint in `folder`, if there is one, does not hold."""
     coordinator, sizes = job.call.coordinator, Sizes(job)
     sizes.require_room()
-    coordinator.require_same_call(
-        job.describe, lambda a, b: identity.differences(a[0], b[0]) or a[1].differences(b[1])
-    )
+    coordinator.require_same_call(job.describe, identity.call_differences)
     # Processes do not wait for each other while they sample, so each stops by itself.
     stop = StopSignal(job.goal.max_seconds, began, Coordinator())
     alone = Alone(job, make_result, began + (job.goal.max_seconds or math.inf))
