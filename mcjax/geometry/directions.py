@@ -59,7 +59,10 @@ class ScaledPoints(NamedTuple):
         factors = matching_scale(rms(as_rows(x)), rms(as_rows(g)), self.slack)
         rest = self._replace(position=self.position - x @ exact, gradient=self.gradient - g @ exact)
         directions, more = rest.corrections(max_points)
-        more = np.where(abs(np.log(more)) > np.log(MIN_SAMPLED_CORRECTION), more, 1)
+        # With about as many points as dimensions, the basis holds the exact directions again. The
+        # points no longer vary along those, which would shrink their scale to nothing.
+        is_new = np.square(directions @ exact.T).sum(1) < 0.01
+        more = np.where(is_new & (abs(np.log(more)) > np.log(MIN_SAMPLED_CORRECTION)), more, 1)
         return np.vstack([exact, directions]), np.append(
             np.where(factors > 1e-12, factors, 1), more
         )

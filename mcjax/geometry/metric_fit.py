@@ -64,8 +64,9 @@ def scale_change(old_squares: np.ndarray, new_squares: np.ndarray) -> np.ndarray
     return np.exp(change.max(-1, where=np.isfinite(change), initial=0))
 
 
-def widest_spread(metric: Metric, position: Any) -> float:
-    """The standard deviation of `(draw, chain, size)` positions along their widest whitened axis.
+def widest_spread(metric: Metric, position: Any) -> tuple[float, float]:
+    """The standard deviation of `(draw, chain, size)` positions along their widest whitened axis,
+    and the root mean square of the chains' jumps along it.
 
     The axis is found on some chains, by power iteration, and measured on the others. The largest
     eigenvalue of a sample covariance would be mostly noise in high dimension.
@@ -79,8 +80,11 @@ def widest_spread(metric: Metric, position: Any) -> float:
         axis = finding @ axis @ finding
     axis = axis / max(np.abs(axis).max(), 1e-300)
     axis = axis / max(np.linalg.norm(axis), 1e-300)
-    widest_coordinate = np.argmax(rms(finding))
-    return float(max(rms(measuring @ axis[:, None])[0], rms(measuring)[widest_coordinate]))
+    coordinate = np.eye(1, len(axis), int(np.argmax(rms(finding))))[0]
+    axes = np.column_stack([axis, coordinate])
+    spreads = rms(measuring @ axes)
+    jumps = np.diff(offset.reshape(position.shape) @ axes[:, spreads.argmax()], axis=0)
+    return float(spreads.max()), float(np.sqrt(np.square(jumps).sum() / max(jumps.size, 1)))
 
 
 def _offsets(metric: Metric, position: Any) -> np.ndarray:

@@ -23,8 +23,12 @@ from mcjax.kernels.schedule import SCHEDULE_SIZE, Schedule, step_level
 from mcjax.kernels.settings import Hamiltonian, read_step_size
 from mcjax.kernels.tuners.base import Tuner
 from mcjax.kernels.tuners.delayed_rejection import RetryPolicy
-from mcjax.kernels.tuners.jumps import JumpTuner
-from mcjax.kernels.tuners.structure import MIN_SIZE
+from mcjax.kernels.tuners.jumps import JumpStrategy
+from mcjax.kernels.tuners.rescaling import RescalingStrategy
+from mcjax.kernels.tuners.strategy import Strategy
+from mcjax.kernels.tuners.structure import MIN_SIZE, StructureStrategy
+from mcjax.kernels.tuners.transport import TransportStrategy
+from mcjax.kernels.tuners.trials import TrialTuner
 from mcjax.state import Info, State, Tuning
 from mcjax.target.density import Density
 from mcjax.target.layout import Layout
@@ -95,18 +99,26 @@ class HMC(Hamiltonian):
     def make_tuner(self, layout: Layout, state: State) -> Tuner:
         if self.num_steps is not None:
             return super().make_tuner(layout, state)
-        # Only the default aims at two rates, so any other was given a `target_acceptance`.
-        is_default = self.fits_metric and self.exact_acceptance != self.target_acceptance
-        return JumpTuner.for_kernel(
+        first = Strategy.for_kernel(
             self,
             layout,
             state,
             retries=RetryPolicy(allowed=self.step_size is None),
             exact_acceptance=self.exact_acceptance if self.fits_metric else None,
-            may_transport=self.fits_metric and 1 < layout.size <= MAX_DENSE_SIZE,
-            may_look=is_default and layout.size >= MIN_SIZE,
-            may_walk=self.fits_metric,
         )
+        return TrialTuner.of(first, self._challengers(layout, first) if self.fits_metric else [])
+
+    def _challengers(self, layout: Layout, first: Strategy) -> list[Strategy]:
+        """The strategies that warm-up may try in place of the `first`."""
+        # Only the default aims at two rates, so any other was given a `target_acceptance`.
+        is_default = self.exact_acceptance != self.target_acceptance
+        applies: dict[type[Strategy], bool] = {
+            JumpStrategy: True,
+            RescalingStrategy: layout.size > 1,
+            TransportStrategy: 1 < layout.size <= MAX_DENSE_SIZE,
+            StructureStrategy: is_default and layout.size >= MIN_SIZE,
+        }
+        return [kind.beside(first) for kind in applies if applies[kind]]
 
     def specialised(self, tuning: Tuning) -> Kernel:
         if (jumps := tuning.extra.jumps) is not None:

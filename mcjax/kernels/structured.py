@@ -13,9 +13,8 @@ from mcjax.kernels.block import Block, Names
 from mcjax.kernels.hmc import DEFAULT_ACCEPTANCE, EXACT_ACCEPTANCE, HMC
 from mcjax.kernels.scale_moves import Structure
 from mcjax.kernels.schedule import Schedule
-from mcjax.kernels.tuners.base import Tuner
-from mcjax.kernels.tuners.delayed_rejection import RetryPolicy
-from mcjax.kernels.tuners.structure import TYPICAL_STEPS, StructureTuner
+from mcjax.kernels.tuners.strategy import Strategy
+from mcjax.kernels.tuners.structure import TYPICAL_STEPS, StructureStrategy
 from mcjax.state import Info, State, Tuning
 from mcjax.target.layout import Layout
 
@@ -39,17 +38,9 @@ class Structured(HMC):
         tuning = self._untuned(Layout.of(state.position)) if tuning is None else tuning
         return super().step(key, logdensity, state, tuning)
 
-    def make_tuner(self, layout: Layout, state: State) -> Tuner:
-        return StructureTuner.for_kernel(
-            self,
-            layout,
-            state,
-            retries=RetryPolicy(allowed=True),
-            exact_acceptance=self.exact_acceptance,
-            may_look=True,
-            is_asked_for=True,
-            scales=None if self.scales is None else self._indices(layout),
-        )
+    def _challengers(self, layout: Layout, first: Strategy) -> list[Strategy]:
+        given = None if self.scales is None else self._indices(layout)
+        return [StructureStrategy.beside(first, is_asked_for=True, given=given)]
 
     def _indices(self, layout: Layout) -> np.ndarray:
         if not self.scales:

@@ -95,12 +95,16 @@ def is_mixing(window: Transitions) -> bool:
     return bool((between <= limit * within).all())
 
 
-def autocorrelation_time(window: Transitions) -> float:
-    """Transitions for each effective draw of the slowest coordinate, as if it were an AR(1)."""
+def autocorrelation_time(window: Transitions, length: int) -> float:
+    """Transitions for each effective draw of the slowest coordinate, as if it were an AR(1).
+
+    The window has been thinned from `length` transitions.
+    """
     position = window.position.astype(float)
     with np.errstate(all="ignore"):
         times = 4 * position.var((0, 1)) / np.square(np.diff(position, axis=0)).mean((0, 1)) - 1
-    return float(np.fmax.reduce(times, initial=1))
+        correlation = (1 - 2 / (np.fmax.reduce(times, initial=1) + 1)) ** (len(position) / length)
+        return float((1 + correlation) / (1 - correlation))
 
 
 def has_forgotten(state: State, num_superchains: int) -> bool:

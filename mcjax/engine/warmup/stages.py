@@ -112,8 +112,10 @@ def _adapt(
     # A last window that would be short is joined to the one before it.
     is_last = left < 2 * warming.window_length
     length = left if is_last else warming.window_length
+    before = warming.evaluations
     window = run_window(warming, executor, length, report, clock)
-    warming.autocorrelation_time = convergence.autocorrelation_time(window)
+    warming.autocorrelation_time = convergence.autocorrelation_time(window, length)
+    steps = (warming.evaluations - before) / length
     was_searching = warming.stage == SEARCH
 
     def evaluate(positions: np.ndarray) -> State:
@@ -124,7 +126,7 @@ def _adapt(
         is_over = RULES[warming.stage](warming, window, evaluate) or (
             is_last and warming.stage == REFINE
         )
-        forecast = _forecast(warming, executor, window, budget)
+        forecast = _forecast(warming, executor, window, budget, evaluate, length, steps)
         if _choose_moves(warming, window, forecast, clock):
             is_over = False
             if warming.tuner.is_searching:  # the new moves start afresh
@@ -227,12 +229,19 @@ def _fan_out(warming: Warming, executor: Executor, left: int, report: Callable[[
 
 
 def _forecast(
-    warming: Warming, executor: Executor, window: Transitions, budget: Budget
+    warming: Warming, executor: Executor, window: Transitions, budget: Budget, evaluate: Evaluate, length: int, steps: float
 ) -> Forecast:
     return Forecast(
         model=executor.model,
         draws=warming.expected_draws,
-        autocorrelation_time=warming.autocorrelation_time,
+        # A window cannot show an autocorrelation time that is much longer than itself.
+        autocorrelation_time=min(warming.autocorrelation_time, 2 * length),
+        evaluate=evaluate,
+        work_done=warming.work,
+        length=length,
+        num_points=window.logdensity.size,
+        steps=steps,
+        is_searching=warming.stage == SEARCH,
         evaluation_work=executor.evaluation_work,
         error=max(min(warming.expected_draws, MAX_SEEN / SHARE_SEEN), 1) ** -0.5,
         is_mixing=convergence.is_mixing(window),

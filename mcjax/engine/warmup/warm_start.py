@@ -80,7 +80,8 @@ def _place_chains(warm: Warming, old: State, executor: Executor) -> float:
 
 def _settle(warm: Warming, earlier: Earlier, shift: float, executor: Executor) -> None:
     """Run the chains until they have forgotten the old posterior."""
-    window = run_window(warm, executor, 2 * first_length(warm, executor), lambda: None)
+    count = 2 * first_length(warm, executor)
+    window = run_window(warm, executor, count, lambda: None)
     rates = window.info.get("acceptance_rate", np.ones(1))
     is_usual = abs(rates.mean() - earlier.acceptance_rate) < MAX_ACCEPTANCE_CHANGE
     _require(executor, is_usual, "its steps no longer suit the posterior")
@@ -90,7 +91,7 @@ def _settle(warm: Warming, earlier: Earlier, shift: float, executor: Executor) -
         + math.log1p(shift)
         + math.log(max(warm.chains.size / earlier.chains.size, 1))
     )
-    length = executor.coordinator.agree(times * convergence.autocorrelation_time(window))
+    length = executor.coordinator.agree(times * convergence.autocorrelation_time(window, count))
     _require(
         executor, length < SLOWER * max(earlier.num_warmup, len(rates)), "its chains now mix slowly"
     )

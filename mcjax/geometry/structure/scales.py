@@ -10,12 +10,15 @@ import numpy as np
 from mcjax.geometry.structure.hessian import SparseCurvature
 
 # An independence proposal for more scales than this is seldom accepted.
-MAX_SCALES = 12
+MAX_SCALES = 24
 # The entries are compared so many standard deviations either side of a point.
 REACH = 8
 # A scale has at least so many entries that change sign. If more coordinates do than can be scales,
 # it has the second factor more than those that are left over.
 MIN_ENTRIES, CONTRAST = 2, 3
+# The whitened squares of those entries add up to about 2 REACH² for the scale of centred variables.
+# For a coefficient whose entries are near zero and flip by chance, they add up to less than this.
+MIN_STRENGTH = 1.0
 
 
 def find_scales(
@@ -35,27 +38,31 @@ def find_scales(
     smallest = np.finfo(curvature.derivatives.dtype).eps  # a product below this is only rounding
 
     def changes_sign(steps: np.ndarray) -> np.ndarray:
-        flips = np.zeros(len(rows), bool)
+        """For each entry, the whitened square by which it changes sign; zero if it does not."""
+        flips = np.zeros(len(rows))
         for point, step, unit in zip(points, REACH * steps, units, strict=True):
             ahead, behind = (curvature.entries(point + x)[size:] for x in (step, -step))
-            flips |= ahead * behind * (unit[rows] * unit[columns]) ** 2 < -smallest
-        return flips
+            flips = np.fmax(flips, -ahead * behind * (unit[rows] * unit[columns]) ** 2)
+        return flips * (flips > smallest)
 
     candidates = _cover(rows, columns, changes_sign(steps))
     if not len(candidates):
         return candidates
     # A mean's entries change sign with a correlation, so test again with the candidates held.
     is_candidate = np.isin(np.arange(size), candidates)
-    flips = changes_sign(steps * ~is_candidate) & (is_candidate[rows] != is_candidate[columns])
+    flips = changes_sign(steps * ~is_candidate) * (is_candidate[rows] != is_candidate[columns])
     return np.intersect1d(candidates, _cover(rows, columns, flips))
 
 
-def _cover(rows: np.ndarray, columns: np.ndarray, is_marked: np.ndarray) -> np.ndarray:
-    """The few coordinates in whose rows most of the marked entries lie, picked greedily."""
-    ends, picked, counts = np.stack([rows, columns])[:, is_marked], [], []
+def _cover(rows: np.ndarray, columns: np.ndarray, flips: np.ndarray) -> np.ndarray:
+    """The few coordinates in whose rows most of the entries that flip lie, picked greedily."""
+    ends, flips, picked, counts = np.stack([rows, columns])[:, flips > 0], flips[flips > 0], [], []
     for _ in range(MAX_SCALES + 1):
         count = np.bincount(ends.ravel(), minlength=1)
+        strength = np.bincount(ends.ravel(), np.tile(flips, 2), minlength=1)
+        count *= (count >= MIN_ENTRIES) & (strength > MIN_STRENGTH)
         picked.append(best := count.argmax())
-        counts.append(count[best] * (count[best] >= MIN_ENTRIES))
-        ends = ends[:, (ends != best).all(0)]
+        counts.append(count[best])
+        is_left = (ends != best).all(0)
+        ends, flips = ends[:, is_left], flips[is_left]
     return np.array(picked)[np.array(counts) > CONTRAST * counts[-1]]

@@ -15,6 +15,8 @@ from mcjax.target.model import Model
 # How far a fitted scale may exceed the spread of the positions. Chains that are still spreading
 # out understate the scale. Afterwards a coordinate with a constant gradient needs the closer limit.
 SEARCHING_SLACK, CONVERGED_SLACK = 100.0, 2.0
+# In a window of fewer transitions, the tuning may still be settling.
+TELLING_WINDOW = 32
 
 
 class Tunable(Protocol):
@@ -29,30 +31,43 @@ class Tunable(Protocol):
 
 
 class Forecast(NamedTuple):
-    """What warm-up expects of the sampling ahead, for a tuner that weighs a costlier move.
+    """What warm-up has measured and expects, for a tuner that weighs a costlier move.
 
     Attributes:
-        draws: about how many it would make, over all chains, if they were independent enough.
-        autocorrelation_time: of the slowest coordinate in the last window.
-        evaluation_work: what one evaluation takes, in additions on one core.
+        evaluate: gives the states at any flat positions.
+        draws: about how many sampling would make, over all chains, if they were independent enough.
         error: about the Monte Carlo error that it will reach, in standard deviations.
-        is_mixing: whether the chains agreed with each other in the last window.
+        evaluation_work: what one evaluation takes, in additions on one core.
+        work_done: by warm-up so far, in the same unit.
+        length: the transitions of each chain in the last window.
+        num_points: how many points of that window were kept.
+        steps: the evaluations in one of its transitions, on average.
+        autocorrelation_time: of its slowest coordinate.
+        is_searching: whether the chains were still on their way to the bulk of the mass.
+        is_mixing: whether they agreed with each other.
         in_lockstep: whether chains must wait for one another, as they do on an accelerator.
         can_refit: whether warm-up has enough transitions left to refine a new fit.
     """
 
     model: Model
+    evaluate: Evaluate
     draws: float
-    autocorrelation_time: float
-    evaluation_work: float
     error: float
+    evaluation_work: float
+    work_done: float
+    length: int
+    num_points: int
+    steps: float
+    autocorrelation_time: float
+    is_searching: bool
     is_mixing: bool
     in_lockstep: bool
     can_refit: bool
 
-    def work(self, steps: float) -> float:
-        """What sampling would take at the present rate of mixing, with `steps` a transition."""
-        return self.draws * self.autocorrelation_time * steps * self.evaluation_work
+    @property
+    def is_slow(self) -> bool:
+        """Whether the chains failed to mix in a window that was long enough for it."""
+        return self.length >= TELLING_WINDOW and not self.is_mixing
 
 
 @dataclass

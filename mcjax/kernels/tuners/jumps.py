@@ -1,9 +1,10 @@
-"""The tuner of the default kernel, which stops using gradients where the density jumps.
+"""The strategy for a density that jumps, which stops using gradients along those coordinates.
 
 No step size makes up for a jump, so the search for one collapses there. This looks for jumps only
 when it sees such small steps.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,7 @@ from mcjax.geometry.jumps import find_jumps
 from mcjax.geometry.lanczos import Evaluate
 from mcjax.kernels.jump_moves import Jumps
 from mcjax.kernels.tuners.base import Forecast
-from mcjax.kernels.tuners.structure import StructureTuner
+from mcjax.kernels.tuners.strategy import Strategy, UnsuitedError
 from mcjax.state import Transitions
 
 # The step size may have collapsed if a trajectory needs this many steps.
@@ -21,54 +22,72 @@ COLLAPSED_STEPS = 64
 
 
 @dataclass
-class JumpTuner(StructureTuner):
-    """Tunes HMC, and a random walk for the coordinates that it finds to have jumps.
+class JumpStrategy(Strategy):
+    """Tunes HMC, and a random walk for the coordinates that have jumps.
 
     Attributes:
-        may_walk: whether it may look for such coordinates.
-        has_new_jumps: whether the last window found some.
+        names: of those coordinates, as the diagnosis lists them.
     """
 
-    may_walk: bool = False
-    has_new_jumps: bool = False
+    name = "a random walk"
+
+    names: str = ""
 
     @property
-    def jumps(self) -> Jumps | None:
-        return self.current.extra.jumps
+    def description(self) -> str:
+        return f"{self.name} in place of HMC for {self.names}, along which the density jumps"
+
+    @property
+    def is_binding(self) -> bool:
+        return True
+
+    def price(self, incumbent: Strategy, forecast: Forecast) -> float:
+        return 0.0 if incumbent._steps > COLLAPSED_STEPS else math.inf
+
+    def take_over(
+        self, incumbent: Strategy, window: Transitions, healthy: np.ndarray, forecast: Forecast
+    ) -> None:
+        if not len(found := _new_jumps(forecast.evaluate, window, healthy, np.zeros(0, np.int32))):
+            raise UnsuitedError("")
+        if incumbent.transport is None and incumbent.fits_metric:
+            super().take_over(incumbent, window, healthy, forecast)
+        self.retries.allowed = False
+        self._begin_with(found, window, healthy, forecast)
 
     def refit(self, window: Transitions, healthy: np.ndarray, evaluate: Evaluate | None) -> float:
-        points = np.concatenate(window.position[:, healthy].swapaxes(0, 1))
-        coordinates = np.zeros(0, np.int32) if self.jumps is None else self.jumps.coordinates
-        if evaluate and self.may_walk and self._steps > COLLAPSED_STEPS:
-            others = np.setdiff1d(np.arange(points.shape[1]), coordinates)
-            found = find_jumps(evaluate, points, others)
-            coordinates, self.has_new_jumps = np.union1d(coordinates, found), bool(len(found))
-        if not len(coordinates):
-            return super().refit(window, healthy, evaluate)
-
-        offsets = window.position[..., coordinates] - points[:, coordinates].mean(0)
-        spread = np.maximum(points[:, coordinates].std(0), np.finfo(points.dtype).eps)
-        tuning = self.current if self.fallback is None else self.fallback[0]
-        schedule = tuning.extra._replace(transport=None, jumps=Jumps(coordinates, spread))
-        self.current = tuning._replace(extra=schedule)
-        if self.has_new_jumps:
-            self.fallback, self.may_transport, self.retries.allowed = None, False, False
-            self._start_afresh(self.current)
-            return np.inf
+        coordinates = self.current.extra.jumps.coordinates
+        spread = self._fit_walk(coordinates, window, healthy)
         # Their own gradients say nothing of their spread, so the metric sees those of a normal law.
-        gradient = window.gradient.copy()
-        gradient[..., coordinates] = -offsets / spread**2
+        walked, gradient = window.position[..., coordinates], window.gradient.copy()
+        gradient[..., coordinates] = (walked[:, healthy].mean((0, 1)) - walked) / spread**2
         return super().refit(window._replace(gradient=gradient), healthy, None)
 
     def choose_moves(self, window: Transitions, healthy: np.ndarray, forecast: Forecast) -> bool:
-        if not self.has_new_jumps:
-            return super().choose_moves(window, healthy, forecast)
-        assert self.jumps is not None
-        names = listed(np.array(forecast.model.layout.names())[self.jumps.coordinates])
-        self.choice = f"The density jumps along {names}, which a random walk moves in place of HMC."
-        self.has_new_jumps = False
-        return True
+        known = self.current.extra.jumps.coordinates
+        may_look = healthy.all() and self._steps > COLLAPSED_STEPS
+        if may_look and len(found := _new_jumps(forecast.evaluate, window, healthy, known)):
+            self._begin_with(np.union1d(known, found), window, healthy, forecast)
+            return True
+        return super().choose_moves(window, healthy, forecast)
 
-    def keep_moves(self) -> None:
-        super().keep_moves()
-        self.may_walk = False
+    def _begin_with(
+        self, coordinates: np.ndarray, window: Transitions, healthy: np.ndarray, forecast: Forecast
+    ) -> None:
+        self.names = listed(np.array(forecast.model.layout.names())[coordinates])
+        self._fit_walk(coordinates, window, healthy)
+        self._search_afresh()
+
+    def _fit_walk(
+        self, coordinates: np.ndarray, window: Transitions, healthy: np.ndarray
+    ) -> np.ndarray:
+        values = window.position[:, healthy][..., coordinates]
+        spread = np.maximum(values.std((0, 1)), np.finfo(values.dtype).eps)
+        self._set(jumps=Jumps(coordinates, spread))
+        return spread
+
+
+def _new_jumps(
+    evaluate: Evaluate, window: Transitions, healthy: np.ndarray, known: np.ndarray
+) -> np.ndarray:
+    points = np.concatenate(window.position[:, healthy].swapaxes(0, 1))
+    return find_jumps(evaluate, points, np.setdiff1d(np.arange(points.shape[1]), known))

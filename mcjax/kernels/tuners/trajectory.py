@@ -27,9 +27,10 @@ SEARCH_STEPS = 4, 12
 # Where an evaluation takes this much work, refitting the metric costs little beside a window. So
 # trajectories take fewer steps between refits, which halves the warm-up of `tall`.
 COSTLY_EVALUATION, COSTLY_SEARCH_STEPS = 1e6, (2, 4)
-# The search can overstate the spread many times, as its chains still drift. So the first window of
-# a costly density assumes at most this one. `crossed_noncentred` can lose half a minute without it.
-COSTLY_FIRST_SPREAD = 2.0
+# A trajectory is sized for a spread of at most so many times the distance that the last ones covered
+# along the widest axis. Chains that drift or stick overstate the spread by any factor, and no length
+# of trajectory would bring them together.
+MAX_SPREAD_PER_JUMP = 2.0
 # The most steps in a trajectory: at the tuned step size, at a finer one, and at the last retry.
 MAX_STEPS, MAX_FINE_STEPS, MAX_RETRY_STEPS = 512, 8192, 2**15
 # Trajectories are shortened until at most the first share ends outside the support, which more than
@@ -181,18 +182,16 @@ class TrajectoryTuner(Tuner):
         evaluate: Evaluate | None = None,
     ) -> float:
         change = super()._refit_metric(before, after, healthy, evaluate)
-        self.spread = widest_spread(self.current.metric, after.position[:, healthy])
+        self.spread, jump = widest_spread(self.current.metric, after.position[:, healthy])
         if self.fits_metric:
             # A fitted metric makes every direction at least this wide, given time to mix.
-            self.spread = max(self.spread, 1.0)
+            self.spread = max(min(self.spread, MAX_SPREAD_PER_JUMP * jump), 1.0)
         if not self.retries.active:
             self.mixture.discount(0.5 / change)
         return change
 
     def end_search(self, healthy: np.ndarray) -> None:
         super().end_search(healthy)
-        if self.is_costly:
-            self.spread = min(self.spread, COSTLY_FIRST_SPREAD)
         if self.step_size is not None:
             self.step_size.target = self.exact_acceptance or self.step_size.target
 

@@ -1,0 +1,167 @@
+"""Fit a `Rescaling` to a density, by probing it at several values of each scale.
+
+The probes are made with all but the scales at zero. A scale then moves no effect of a model that
+is not centred, so the likelihood's own curvature stays as it is, whatever its form.
+
+A scale is kept for what it buys. Its gradient's spread among the chains' points is the inverse of how
+far it can move in a step. Carrying the latent variables along must not make that worse.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from mcjax.geometry.lanczos import Evaluate
+from mcjax.geometry.locations import find_locations
+from mcjax.geometry.points import at_most
+from mcjax.geometry.rescaling import MAX_LOG_RATIO, Rescaling, SparseLinear
+from mcjax.geometry.scale_probes import FEW_PROBES, MANY_PROBES, Prober, Scale, find_scales, shifted
+from mcjax.state import State
+
+# A fit reads at most so many points, and so many values.
+MAX_POINTS, MAX_VALUES = 512, 2**21
+# A gradient has vanished if this share of it is left, and two means are the same if they differ by
+# this share of a standard deviation.
+NEGLIGIBLE = 0.05
+# A variable follows at most so many scales. Under a horseshoe prior it has three.
+MAX_PARENTS = 3
+# Either part of a variable's curvature is taken to be at least this share of the other.
+MIN_PART = 1e-4
+# The map may shorten the steps of a scale by the first factor, as it also evens out their length. It
+# must lengthen them by the second, multiplied over all the scales.
+MAX_LOSS, MIN_GAIN = 1.4, 1.5
+
+
+class _Law(NamedTuple):
+    """How a scale acts on its latent variables.
+
+    Attributes:
+        latent: their indices.
+        slopes: of log t, for each of them.
+    """
+
+    scale: Scale
+    latent: np.ndarray
+    slopes: np.ndarray
+    is_noncentred: bool
+
+
+def find_rescaling(evaluate: Evaluate, position: np.ndarray, gradient: np.ndarray) -> Rescaling | None:
+    """The map for points in rows, or None if none lets a scale move much further in a step."""
+    position, gradient = fitted_points(position, gradient)
+    prober = Prober(evaluate, position, gradient)
+    scales = find_scales(prober)
+    is_free = np.isin(np.arange(position.shape[1]), [x.index for x in scales], invert=True)
+    origin = np.where(is_free, 0, prober.centre)
+    laws = [law for scale in scales if (law := _law_of(prober, origin, is_free, scale))]
+    while laws:
+        rescaling = _assembled(prober, origin, laws).refitted(position, gradient)
+        pulled = rescaling.to_reference(State(position, 0, gradient)).gradient
+        indices = [law.scale.index for law in laws]
+        gains = _spread(gradient[:, indices]) / _spread(pulled[:, indices])
+        is_kept = gains * MAX_LOSS > 1
+        if is_kept.all():
+            return _cast(rescaling, position.dtype) if np.log(gains).sum() > np.log(MIN_GAIN) else None
+        laws = [law for law, flag in zip(laws, is_kept, strict=True) if flag]
+    return None
+
+
+def fitted_points(position: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As many of the rows as a fit reads."""
+    limit = int(np.clip(MAX_VALUES // position.shape[1], 16, MAX_POINTS))
+    return at_most(position, limit), at_most(gradient, limit)
+
+
+def _law_of(prober: Prober, origin: np.ndarray, is_free: np.ndarray, scale: Scale) -> _Law | None:
+    """The law of a scale that multiplies its variables or is their prior's sd; or else None.
+
+    At zero, the gradient of a variable that is not centred is in proportion to t. That of a centred
+    one holds its prior's mean times t².
+    """
+    points = shifted(origin, scale.index, [-scale.shift, scale.shift, scale.far_shift])
+    gradient, weights = prober.gradients(points), scale.influence * is_free
+    force = gradient[:2] - gradient[2]
+    slopes = np.log(force[1] / force[0]) / (2 * scale.shift)
+
+    def varying_curvature(is_moved: np.ndarray) -> np.ndarray:
+        curvature = prober.read(points, prober.steps(2 if is_moved.sum() == 1 else FEW_PROBES, is_moved))[1]
+        return curvature[:2] - curvature[2]
+
+    vanishes = is_free & (abs(gradient[2]) < NEGLIGIBLE * abs(force).max(0)) & np.isfinite(slopes)
+    if vanishes.any():
+        curvature = varying_curvature(vanishes)
+        powers = 4 * scale.shift * slopes / np.log(curvature[1] / curvature[0])
+        if weights @ (abs(powers - 1) < 0.5) > weights @ vanishes / 2:
+            return _Law(scale, np.flatnonzero(vanishes), slopes[vanishes], True)
+
+    # The noise of the data acts as a prior would, but its means differ from variable to variable.
+    curvature = varying_curvature(is_free)
+    slopes, means = np.log(curvature[1] / curvature[0]) / (4 * scale.shift), force[1] / curvature[1]
+    is_member = is_free & (curvature.max(0) * prober.unit**2 > MIN_PART) & np.isfinite(slopes + means)
+    if is_member.any():
+        is_member &= abs(means - np.median(means[is_member])) < NEGLIGIBLE * prober.unit
+    if weights @ is_member > weights.sum() / 2:
+        return _Law(scale, np.flatnonzero(is_member), slopes[is_member], False)
+    return None
+
+
+def _assembled(prober: Prober, origin: np.ndarray, laws: list[_Law]) -> Rescaling:
+    """The map with no offsets."""
+    centre, size = prober.centre, len(origin)
+    parents, slopes = _strongest(laws, prober.spread)
+    is_latent, leaders = slopes[0] != 0, [laws[i] for i in np.unique(parents[0, slopes[0] != 0])]
+    is_noncentred = is_latent & np.array([law.is_noncentred for law in laws])[parents[0]]
+
+    def far_from(point: np.ndarray, laws: list[_Law]) -> np.ndarray:
+        point = point.copy()
+        point[[law.scale.index for law in laws]] += [law.scale.far_shift for law in laws]
+        return point
+
+    steps = prober.orthogonal_steps(is_latent)
+    whole, fixed = prober.read(np.stack([centre, far_from(centre, leaders)]), steps)[1]
+    varying = whole - fixed
+    pivot = SparseLinear(np.zeros((0, size), np.uint32), np.zeros((0, size)), np.zeros(size))
+    if (is_centred := is_latent & ~is_noncentred).any():
+        steps, far = prober.steps(MANY_PROBES, is_centred), far_from(origin, [x for x in leaders if not x.is_noncentred])
+        pulls = prober.gradients(origin + steps) - prober.gradients(far + steps)
+        pivot, prior = find_locations(origin + steps, pulls, is_centred)
+        varying = np.where(is_centred, prior, varying)
+        is_latent[pivot.sources] = False
+
+    is_latent &= np.isfinite(fixed + varying) & (np.maximum(fixed, varying) > 0)
+    fixed, varying = np.maximum(fixed, MIN_PART * varying), np.maximum(varying, MIN_PART * fixed)
+    squared_ratio = np.where(is_latent, varying / fixed, 0)
+    indices, slopes = np.uint32([law.scale.index for law in laws])[parents], slopes * is_latent
+    level = np.log(squared_ratio) / 2 - (slopes * centre[indices]).sum(0)
+    return Rescaling(
+        log_ratio=SparseLinear(indices, slopes, np.where(is_latent, level, -MAX_LOG_RATIO)),
+        pivot=SparseLinear(pivot.indices, *(np.where(is_latent, x, 0) for x in pivot[1:])),
+        offset=np.zeros(size),
+        unit=np.sqrt(1 + squared_ratio),
+        is_noncentred=is_noncentred,
+        precision=np.where(is_latent, fixed, 1),
+    )
+
+
+def _strongest(laws: list[_Law], spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `(parent, size)`, the numbers and slopes of the laws that act most on each coordinate."""
+    latent, size = np.concatenate([law.latent for law in laws]), len(spread)
+    influence = np.concatenate([abs(law.slopes) * spread[law.scale.index] for law in laws])
+    numbers = np.repeat(np.arange(len(laws)), [len(law.slopes) for law in laws])
+    order = np.lexsort((-influence, latent))
+    rank = np.arange(len(order)) - np.searchsorted(latent[order], latent[order])
+    order, rank = order[rank < MAX_PARENTS], rank[rank < MAX_PARENTS]
+    parents, slopes = np.zeros((rank.max() + 1, size), int), np.zeros((rank.max() + 1, size))
+    parents[rank, latent[order]] = numbers[order]
+    slopes[rank, latent[order]] = np.concatenate([law.slopes for law in laws])[order]
+    return parents, slopes
+
+
+def _spread(values: np.ndarray) -> np.ndarray:
+    """The mean deviation of each column. In a funnel the variance may be infinite."""
+    return abs(values - np.median(values, axis=0)).mean(0)
+
+
+def _cast(rescaling: Rescaling, dtype: np.dtype) -> Rescaling:
+    return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, rescaling)

@@ -1,0 +1,121 @@
+"""A strategy is one way to fit HMC to the points that warm-up pools."""
+
+import copy
+import math
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from mcjax.geometry.lanczos import Evaluate
+from mcjax.kernels.tuners.base import Forecast
+from mcjax.kernels.tuners.step_mixture import StepMixture
+from mcjax.kernels.tuners.trajectory import TrajectoryTuner
+from mcjax.state import State, Transitions
+
+# Tracing and compiling another program takes about as long as this much work does.
+PROGRAM_WORK = 2e9
+
+
+class UnsuitedError(Exception):
+    """A strategy cannot serve this target. The message is the reason, as a clause.
+
+    Attributes:
+        is_final: whether a later look, from other points, would find the same.
+    """
+
+    def __init__(self, reason: str, is_final: bool = False) -> None:
+        super().__init__(reason)
+        self.is_final = is_final
+
+
+@dataclass
+class Strategy(TrajectoryTuner):
+    """The tuner of one kind of HMC. By itself it is the first incumbent, which fits only a metric.
+
+    Attributes:
+        cost: the work for each effective draw, in its last window; infinite until it has had one.
+        is_sound: whether its chains mixed then, with hardly a trajectory that failed.
+        next_look: the work that warm-up must have done before it may take over.
+        objection: why it could not take over, as a clause.
+    """
+
+    # How the diagnosis calls it.
+    name: ClassVar[str] = "HMC with a fitted metric"
+
+    cost: float = math.inf
+    is_sound: bool = False
+    next_look: float = 0.0
+    objection: str = ""
+
+    @classmethod
+    def beside(cls, first: "Strategy", **own: Any) -> Self:
+        """A challenger, whose tuning is that of `first` until it takes over."""
+        return cls(**_tuning_of(first), **own)
+
+    @property
+    def description(self) -> str:
+        """Its `name`, with what it has found."""
+        return self.name
+
+    @property
+    def is_binding(self) -> bool:
+        """Whether no other may replace it, whatever it costs."""
+        return False
+
+    @property
+    def transport(self) -> Any:
+        """The map in whose reference coordinates its trajectories run, if there is one."""
+        return self.current.extra.transport
+
+    def price(self, incumbent: "Strategy", forecast: Forecast) -> float:
+        """The work that trying it would take, beside compiling its program."""
+        return math.inf
+
+    def take_over(
+        self, incumbent: "Strategy", window: Transitions, healthy: np.ndarray, forecast: Forecast
+    ) -> None:
+        """Begin where the `incumbent` is after its last `window`, or raise `UnsuitedError`."""
+        vars(self).update(_tuning_of(incumbent))
+
+    def transition_work(self, window: Transitions, forecast: Forecast) -> float:
+        """What one of its transitions took in a window, on average."""
+        return forecast.steps * forecast.evaluation_work
+
+    def _set(self, **parts: Any) -> None:
+        self.current = self.current._replace(extra=self.current.extra._replace(**parts))
+
+    def _forget_failures(self) -> None:
+        self.mixture, self.retries = StepMixture(), replace(self.retries, active=False)
+
+    def _search_afresh(self) -> None:
+        """Forget what was learnt of the last kernel, and search for this one's step size."""
+        self.is_searching, self.spread = True, 1.0
+        self._forget_failures()
+        if self.step_size is not None:
+            self.step_size.restart(0.5)
+
+    def _adopt_map(
+        self, new: Any, window: Transitions, healthy: np.ndarray, evaluate: Evaluate | None = None
+    ) -> float:
+        """Take a new transport map, and refit the metric in its reference coordinates."""
+
+        def seen_through(transport: Any) -> Transitions:
+            if transport is None:
+                return window
+            with np.errstate(all="ignore"):
+                state = transport.to_reference(State(window.position, 0, window.gradient))
+            return window._replace(position=state.position, gradient=state.gradient)
+
+        def evaluate_reference(points: np.ndarray) -> State:
+            with np.errstate(all="ignore"):
+                return new.evaluate(evaluate, points)
+
+        before, after = seen_through(self.transport), seen_through(new)
+        self._set(transport=new)
+        return self._refit_metric(before, after, healthy, evaluate and evaluate_reference)
+
+
+def _tuning_of(strategy: Strategy) -> dict[str, Any]:
+    """A copy of the fields that tune a strategy's trajectories."""
+    return {x.name: copy.deepcopy(getattr(strategy, x.name)) for x in fields(TrajectoryTuner)}

@@ -1,0 +1,167 @@
+"""The tuner of the default kernel, which tries strategies and keeps the one that measures best.
+
+One strategy is the incumbent. After each window it is measured by the work that it took for each
+effective draw, which is counted from the trace and never from the clock. Then two things may happen.
+
+- If an earlier incumbent measured far better, that one takes over again.
+- Otherwise a challenger may take over, if trying it costs a small share of the work at stake: that
+  which warm-up has done, and that which sampling would take as things are.
+
+So a wrong guess loses only a small factor, and a run that will soon be over compiles no second
+program. The stake grows with the run, so one that stays slow is given every strategy in turn.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mcjax.geometry.lanczos import Evaluate
+from mcjax.kernels.tuners.base import TELLING_WINDOW, Forecast, Tuner
+from mcjax.kernels.tuners.strategy import PROGRAM_WORK, Strategy, UnsuitedError
+from mcjax.state import Transitions, Tuning
+
+# Measurements are rough, so it takes this factor to change the incumbent, and a trial may cost the
+# work at stake over this factor.
+MARGIN = 2
+# After a window that is too short to tell, a trial needs this margin. With the usual one, `ratings`
+# spends a fifth of its time on looking in vain.
+EARLY_MARGIN = 5
+# A strategy that did not suit looks again once warm-up has done this many times the work.
+LOOK_GROWTH = 4
+
+
+@dataclass
+class TrialTuner(Tuner):
+    """Passes every call on to the incumbent.
+
+    Attributes:
+        strategies: all that it may try. The first is the first incumbent.
+        number: the incumbent's place among them.
+    """
+
+    strategies: list[Strategy] = field(default_factory=list)
+    number: int = 0
+
+    @classmethod
+    def of(cls, first: Strategy, challengers: list[Strategy]) -> "TrialTuner":
+        return cls(first.current, None, first.fits_metric, strategies=[first, *challengers])
+
+    @property
+    def incumbent(self) -> Strategy:
+        return self.strategies[self.number]
+
+    def choose_moves(self, window: Transitions, healthy: np.ndarray, forecast: Forecast) -> bool:
+        incumbent = self.incumbent
+        self._measure(window, forecast)
+        has_changed = incumbent.choose_moves(window, healthy, forecast)
+        if forecast.can_refit and healthy.all() and not incumbent.is_binding:
+            # Where trajectories fail or chains do not mix, the measure understates the work.
+            is_troubled = has_changed or forecast.is_slow
+            chosen = self._better(forecast) or self._challenger(window, forecast, is_troubled)
+            self.number = next(i for i, x in enumerate(self.strategies) if x is (chosen or incumbent))
+        self.is_searching = self.incumbent.is_searching
+        return has_changed or self.incumbent is not incumbent
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        incumbent, notes = self.incumbent, []
+        for other in (x for x in self.strategies if x is not incumbent):
+            if other.cost < math.inf and not incumbent.is_binding:
+                notes.append(f"It left {other.name}, {_comparison(other, incumbent)}.")
+            elif other.objection:
+                notes.append(f"It did not use {other.name}, as {other.objection}.")
+        if not (notes or self.number):
+            return ()
+        return (" ".join([f"Warm-up chose {incumbent.description}.", *notes]),)
+
+    def _measure(self, window: Transitions, forecast: Forecast) -> None:
+        incumbent = self.incumbent
+        if not forecast.is_searching:
+            incumbent.cost = forecast.autocorrelation_time * incumbent.transition_work(window, forecast)
+            incumbent.is_sound = forecast.is_mixing and not incumbent.has_seen_failures
+
+    def _better(self, forecast: Forecast) -> Strategy | None:
+        """An earlier incumbent that took far less work.
+
+        The figure of one that was not sound may be too low, as its chains may have missed a part of
+        the target. So it cannot beat one that is sound.
+        """
+        incumbent = self.incumbent
+        if forecast.is_searching or forecast.length < TELLING_WINDOW or incumbent.needs_refit:
+            return None
+        rivals = [x for x in self.strategies if x.is_sound or not forecast.is_mixing]
+        best = min(rivals, key=lambda x: x.cost, default=incumbent)
+        return best if MARGIN * best.cost < incumbent.cost else None
+
+    def _challenger(self, window: Transitions, forecast: Forecast, is_troubled: bool) -> Strategy | None:
+        """The cheapest to try of those that the stake allows and that suit. It has taken over."""
+        incumbent, healthy = self.incumbent, np.ones(window.logdensity.shape[1], bool)
+        margin = EARLY_MARGIN if forecast.length < TELLING_WINDOW else MARGIN
+        allowed = 0.0
+        if not forecast.is_searching:
+            stake = forecast.work_done + forecast.draws * incumbent.cost
+            allowed = stake / margin - PROGRAM_WORK * (not is_troubled)
+        untried = [x for x in self.strategies[1:] if x is not incumbent and x.cost == math.inf]
+        for strategy in sorted(untried, key=lambda x: x.price(incumbent, forecast)):
+            if strategy.price(incumbent, forecast) > max(allowed, 0):
+                break
+            if strategy.next_look > forecast.work_done:
+                continue
+            try:
+                strategy.take_over(incumbent, window, healthy, forecast)
+            except UnsuitedError as reason:
+                strategy.objection = str(reason)
+                strategy.next_look = math.inf if reason.is_final else LOOK_GROWTH * forecast.work_done
+            else:
+                return strategy
+        return None
+
+    def keep_moves(self) -> None:
+        del self.strategies[1:]
+        self.incumbent.keep_moves()
+
+    def end_search(self, healthy: np.ndarray) -> None:
+        self.is_searching = False
+        self.incumbent.end_search(healthy)
+
+    @property
+    def tuning(self) -> Tuning:
+        return self.incumbent.tuning
+
+    def update(self, transitions: Transitions, healthy: np.ndarray) -> None:
+        self.incumbent.update(transitions, healthy)
+
+    def refit(self, window: Transitions, healthy: np.ndarray, evaluate: Evaluate | None) -> float:
+        return self.incumbent.refit(window, healthy, evaluate)
+
+    def copy_chains(self, source: np.ndarray) -> None:
+        self.incumbent.copy_chains(source)
+
+    @property
+    def needs_refit(self) -> bool:
+        return self.incumbent.needs_refit
+
+    @property
+    def has_seen_failures(self) -> bool:
+        return self.incumbent.has_seen_failures
+
+    @property
+    def handles_failures(self) -> bool:
+        return self.incumbent.handles_failures
+
+    def _take_positions(self) -> np.ndarray | None:
+        return self.incumbent._take_positions()
+
+    def _limit_steps(self, most: float) -> None:
+        self.incumbent._limit_steps(most)
+
+
+def _comparison(other: Strategy, incumbent: Strategy) -> str:
+    """What was measured of a strategy that is no longer the incumbent, as a clause."""
+    ratio = other.cost / incumbent.cost
+    if ratio > 1:
+        return f"which took about {ratio:,.1f} times the work for each effective draw"
+    if other.is_sound:
+        return "which took about as much work for each effective draw"
+    return "with which trajectories failed or the chains did not mix"
