@@ -5,7 +5,8 @@ Once the arguments have been read into a `Call`:
 1. `begin` plans the run and finds a start for each chain.
 2. `_warm_up` runs adaptation windows until the tuning can be frozen.
 3. `_draw` samples in segments. Between them it writes checkpoints and watches the clock.
-4. `_judge` diagnoses the draws, and `_sample` draws more for as long as that would help.
+4. `_judge` diagnoses the draws, and `_sample` draws more for as long as that would help. If far more
+   would be needed, it may go back to step 2.
 """
 
 import copy
@@ -31,13 +32,15 @@ from mcjax.engine.keeping import Keeper
 from mcjax.engine.run import Run, Sampling
 from mcjax.engine.settings import Goal
 from mcjax.engine.snapshot import Snapshot
-from mcjax.engine.warmup import stages
+from mcjax.engine.warmup import returning, stages
 from mcjax.engine.warmup.warm_start import try_earlier
 from mcjax.engine.warmup.warming import STAGES, Warming
 from mcjax.storage.contents import Output
 
 # A run that is cut short is judged on at most this many values, so that it returns at once.
 QUICK_VALUES = 2**21
+# Draws are given up for more warm-up only before this share of `max_seconds` has gone.
+LAST_RETURN_SHARE = 0.3
 
 
 def begin(
@@ -69,10 +72,12 @@ def pursue(run: Run, goal: Goal, began: float, progress: Progress) -> Output:
     stop = StopSignal(goal.max_seconds, began, run.executor.coordinator)
     try:
         with stop.running():
-            while isinstance(run.state, Warming):
-                _warm_up(run, run.state, stop, progress)
-            diagnosis = _sample(run, stop, progress)
-        run.is_finished = True
+            diagnosis = None
+            while diagnosis is None:
+                while isinstance(run.state, Warming):
+                    _warm_up(run, run.state, stop, progress)
+                diagnosis = _sample(run, stop, progress)
+        run.state, run.is_finished = run.sampling._replace(paused=None), True
     except CutShortError as reason:
         diagnosis = _judge_in_haste(run, reason)
     _save(run, diagnosis)
@@ -100,14 +105,20 @@ def _warm_up(run: Run, before: Warming, stop: StopSignal, progress: Progress) ->
     if not is_over:
         run.state = warming
         return
+    plan = run.executor.plan
+    may_return = warming.num_warmup is None and not (warming.is_shortened or plan.num_superchains)
+    paused = warming if may_return and run.goal.target_ess else None
     with uninterrupted():
-        run.state = Sampling(warming.tuned(run.executor.plan), warming.chains)
+        run.state = Sampling(warming.tuned(plan), warming.chains, paused=paused)
         run.notes += warming.notes
     _save(run, unfinished(0))
 
 
-def _sample(run: Run, stop: StopSignal, progress: Progress) -> Diagnosis:
-    """Draw the number asked for, or else check the draws at growing intervals until they pass."""
+def _sample(run: Run, stop: StopSignal, progress: Progress) -> Diagnosis | None:
+    """Draw the number asked for, or else check the draws at growing intervals until they pass.
+
+    It gives None if the run has gone back to warm-up.
+    """
     num_draws, target, plan = run.goal.num_draws, run.goal.target_ess, run.executor.plan
     if target is None:
         assert num_draws is not None
@@ -131,6 +142,9 @@ def _sample(run: Run, stop: StopSignal, progress: Progress) -> Diagnosis:
         shortfall = target / ess
         if not (shortfall > 1 and would_help(shortfall)):
             diagnosis, shortfall, ess = _judge(run, goes_on=would_help)
+            is_stalled = not shortfall and any(x.kind == "divergences" for x in diagnosis.problems)
+            if _return_to_warm_up(run, math.inf if is_stalled else shortfall, stop):
+                return None
             if not (shortfall and would_help(shortfall)):
                 progress.show("sampling", 1 / max(shortfall, 1), f"ESS {ess:,.0f}")
                 return diagnosis
@@ -140,6 +154,26 @@ def _sample(run: Run, stop: StopSignal, progress: Progress) -> Diagnosis:
         num_values = due * plan.num_chains * run.call.recorder.layout.size
         is_cheap = stopping.is_cheap_to_check(work, num_values)
         due = stopping.next_check(due, shortfall, target, is_cheap)
+
+
+def _return_to_warm_up(run: Run, shortfall: float, stop: StopSignal) -> bool:
+    """Give up the draws for more warm-up if that should pay, and say whether it did."""
+    state, work = run.sampling, run.executor.evaluation_work
+    has_limit = run.checkpoint is None and run.goal.max_seconds
+    if state.paused is None or (has_limit and stop.share_spent() > LAST_RETURN_SHARE):
+        return False
+    warming = returning.resumed(state.paused, state.chains, state.tally, shortfall, work)
+    if warming is None:
+        return False
+    warming.chains = run.executor.complete(warming.chains)
+    with uninterrupted():
+        run.notes = tuple(x for x in run.notes if x not in state.paused.notes)
+        folder = run.checkpoint.folder.path if run.checkpoint else None
+        run.state, run.store = warming, run.call.make_store(run.executor, folder)
+    if run.checkpoint is not None:
+        run.checkpoint.chunks = ()
+        _save(run, unfinished(0))
+    return True
 
 
 def _draw(run: Run, num_draws: int, stop: StopSignal, report: Callable[[int], None]) -> None:

@@ -16,6 +16,7 @@ from mcjax.engine.identity import NUM_PROBES
 from mcjax.engine.run import Run
 from mcjax.engine.settings import Goal
 from mcjax.engine.snapshot import Snapshot, stored_form
+from mcjax.engine.warmup import stages
 from mcjax.engine.warmup.warming import Warming
 from mcjax.errors import ArgumentError, BusyError, StorageError
 from mcjax.storage.archive import as_path
@@ -115,6 +116,9 @@ def _restored(snapshot: Snapshot, call: Call, output: Output, folder: Path | Non
         if output.num_draws:
             store.restore(output._values, output.stats, snapshot.store_state)
         run = Run(call, snapshot.goal, executor, store, probes, snapshot.sampling(executor))
+        if snapshot.has_warming:
+            fresh = stages.begin(executor, call.init, call.starts, call.settings, snapshot.goal)
+            run.state = run.sampling._replace(paused=snapshot.warming(fresh))
     run.notes = tuple(dict.fromkeys(notes))
     return run
 

@@ -31,12 +31,14 @@ class Sampling(NamedTuple):
         chains: where they are now.
         tally: of all transitions since warm-up.
         next_check: the number of draws in each chain at which the next diagnosis is due.
+        paused: the end of warm-up, for as long as the run may go back to it.
     """
 
     tuned: Tuned
     chains: Chains
     tally: Tally = Tally()
     next_check: int = 0
+    paused: Warming | None = None
 
     @property
     def steps(self) -> float:

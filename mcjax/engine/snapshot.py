@@ -1,7 +1,7 @@
 """A run as plain data, from which it can go on: the `resume` part of the file format.
 
-Sampling resumes from the chains' state, the frozen tuning and the plan. Only a run that is still
-warming up stores the internals of its tuner, which another release does without.
+Sampling resumes from the chains' state, the frozen tuning and the plan. Only a run that may still
+warm up stores the internals of its tuner, which another release does without.
 """
 
 import dataclasses
@@ -50,7 +50,7 @@ class Snapshot:
         if isinstance(state, Sampling):
             points = np.concatenate([points, state.tuned.chains.state.position[:NUM_PROBES]])
             progress = state.chains, codec.to_fields(state.tally), state.next_check
-            parts = {"warmup": None, "tuned": state.tuned, "sampling": progress}
+            parts = {"warmup": state.paused, "tuned": state.tuned, "sampling": progress}
         parts |= {
             "probes": call.probes_at(points, run.executor),
             "origin": (call.init, call.starts, jax.tree.leaves(init)),
@@ -124,6 +124,11 @@ class Snapshot:
             return self._part("warmup", fresh) if self.header["release"] == __version__ else None
         except codec.MismatchError:
             return None
+
+    @property
+    def has_warming(self) -> bool:
+        """Whether it is warming up, or may yet go back to that."""
+        return self.header["warmup"] is not None
 
     def sampling(self, executor: Executor) -> Sampling:
         """The stored state of sampling."""

@@ -11,6 +11,8 @@ with k = 0 for a centred variable and k = 1 for one that is not. The pivot is th
 may be linear in other coordinates, its locations. Each variable is thereby as centred as its own data
 warrant (Papaspiliopoulos, Roberts and Sköld 2007; Gorinova, Moore and Hoffman 2020).
 
+A scale may be bounded, as under a regularised horseshoe prior. Then 1 / t² has a floor added to it.
+
 Scales and locations stay as they are. So the Jacobian is triangular, and the map costs a few
 operations for each coordinate, however many scales there are.
 
@@ -57,17 +59,18 @@ class SparseLinear(NamedTuple):
         return np.unique(self.indices[self.weights != 0])
 
 
-@stored("log_ratio", "pivot", "offset", "unit", "is_noncentred", "precision")
+@stored("log_ratio", "floor", "pivot", "offset", "unit", "is_noncentred", "precision")
 class Rescaling(NamedTuple):
     """The map. A coordinate that it leaves alone has a t of zero, no pivot and no offset.
 
     Attributes:
-        log_ratio: gives log t.
+        log_ratio: gives log t, as it would be with no `floor`.
         unit: makes the reference about as wide as the position is at the posterior's centre.
         precision: a, which only a fit reads.
     """
 
     log_ratio: SparseLinear
+    floor: Any
     pivot: SparseLinear
     offset: Any
     unit: Any
@@ -108,17 +111,19 @@ class Rescaling(NamedTuple):
 
     def _at(self, position: Any) -> "_Local":
         xp = position.__array_namespace__()
-        ratio = xp.exp(xp.clip(self.log_ratio.of(position), -MAX_LOG_RATIO, MAX_LOG_RATIO))
+        free = xp.exp(xp.clip(self.log_ratio.of(position), -MAX_LOG_RATIO, MAX_LOG_RATIO))
+        damping = 1 / (1 + self.floor * free**2)
+        ratio = free * xp.sqrt(damping)
         variance = 1 / (1 + ratio**2)
         shift = self.offset * variance * xp.where(self.is_noncentred, ratio, 1)
         spread = self.unit * xp.sqrt(variance)
-        return _Local(self.pivot.of(position) + shift, shift, spread, variance)
+        return _Local(self.pivot.of(position) + shift, shift, spread, variance, damping)
 
     def _pulled_back(self, local: "_Local", reference: Any, state: State) -> State:
         xp, gradient, share = reference.__array_namespace__(), state.gradient, 1 - local.variance
         # How the position follows log t. The log of the Jacobian falls by `share`.
         motion = local.shift * (self.is_noncentred - 2 * share) - share * local.spread * reference
-        pulled = self.log_ratio.pull(motion * gradient - share, local.spread * gradient)
+        pulled = self.log_ratio.pull(local.damping * (motion * gradient - share), local.spread * gradient)
         logdensity = state.logdensity + xp.log(local.spread).sum(-1)
         return State(reference, logdensity, self.pivot.pull(gradient, pulled), state)
 
@@ -129,12 +134,14 @@ class _Local(NamedTuple):
     Attributes:
         shift: the part of the `centre` that is not the pivot.
         variance: 1 / (1 + t²).
+        damping: the share of a change in the `log_ratio` that log t follows.
     """
 
     centre: Any
     shift: Any
     spread: Any
     variance: Any
+    damping: Any
 
 
 def _gather(values: Any, indices: Any) -> Any:

@@ -39,11 +39,13 @@ class _Law(NamedTuple):
     Attributes:
         latent: their indices.
         slopes: of log t, for each of them.
+        saturation: the share of 1 / t² that is its floor, at the centre.
     """
 
     scale: Scale
     latent: np.ndarray
     slopes: np.ndarray
+    saturation: np.ndarray
     is_noncentred: bool
 
 
@@ -51,10 +53,7 @@ def find_rescaling(evaluate: Evaluate, position: np.ndarray, gradient: np.ndarra
     """The map for points in rows, or None if none lets a scale move much further in a step."""
     position, gradient = fitted_points(position, gradient)
     prober = Prober(evaluate, position, gradient)
-    scales = find_scales(prober)
-    is_free = np.isin(np.arange(position.shape[1]), [x.index for x in scales], invert=True)
-    origin = np.where(is_free, 0, prober.centre)
-    laws = [law for scale in scales if (law := _law_of(prober, origin, is_free, scale))]
+    origin, laws = _find_laws(prober)
     while laws:
         rescaling = _assembled(prober, origin, laws).refitted(position, gradient)
         pulled = rescaling.to_reference(State(position, 0, gradient)).gradient
@@ -73,6 +72,29 @@ def fitted_points(position: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarra
     return at_most(position, limit), at_most(gradient, limit)
 
 
+def _find_laws(prober: Prober) -> tuple[np.ndarray, list[_Law]]:
+    """The point at which all but the scales are zero, and the laws that show there.
+
+    Dependence is often mutual, as between the two factors of a product. So a coordinate that has no
+    law may be a latent variable after all, if another has more influence on it than it has on any.
+    """
+
+    def at_origin(scales: list[Scale]) -> tuple[np.ndarray, list[_Law]]:
+        is_free = np.isin(np.arange(len(prober.unit)), [x.index for x in scales], invert=True)
+        origin = np.where(is_free, 0, prober.centre)
+        return origin, [law for x in scales if (law := _law_of(prober, origin, is_free, x))]
+
+    scales = find_scales(prober)
+    origin, laws = at_origin(scales)
+    has_law = {law.scale.index for law in laws}
+    kept = [
+        x
+        for x in scales
+        if x.index in has_law or x.influence.max() > max(y.influence[x.index] for y in scales)
+    ]
+    return at_origin(kept) if len(kept) < len(scales) else (origin, laws)
+
+
 def _law_of(prober: Prober, origin: np.ndarray, is_free: np.ndarray, scale: Scale) -> _Law | None:
     """The law of a scale that multiplies its variables or is their prior's sd; or else None.
 
@@ -80,7 +102,8 @@ def _law_of(prober: Prober, origin: np.ndarray, is_free: np.ndarray, scale: Scal
     one holds its prior's mean times t².
     """
     points = shifted(origin, scale.index, [-scale.shift, scale.shift, scale.far_shift])
-    gradient, weights = prober.gradients(points), scale.influence * is_free
+    further = shifted(origin, scale.index, [0, -scale.far_shift])
+    gradient, weights = prober.gradients(np.vstack([points, further])), scale.influence * is_free
     force = gradient[:2] - gradient[2]
     slopes = np.log(force[1] / force[0]) / (2 * scale.shift)
 
@@ -93,7 +116,8 @@ def _law_of(prober: Prober, origin: np.ndarray, is_free: np.ndarray, scale: Scal
         curvature = varying_curvature(vanishes)
         powers = 4 * scale.shift * slopes / np.log(curvature[1] / curvature[0])
         if weights @ (abs(powers - 1) < 0.5) > weights @ vanishes / 2:
-            return _Law(scale, np.flatnonzero(vanishes), slopes[vanishes], True)
+            ratios = (gradient[[0, 1, 3, 4]] - gradient[2])[:, vanishes]
+            return _Law(scale, np.flatnonzero(vanishes), *_saturating(ratios, scale.shift), True)
 
     # The noise of the data acts as a prior would, but its means differ from variable to variable.
     curvature = varying_curvature(is_free)
@@ -102,14 +126,23 @@ def _law_of(prober: Prober, origin: np.ndarray, is_free: np.ndarray, scale: Scal
     if is_member.any():
         is_member &= abs(means - np.median(means[is_member])) < NEGLIGIBLE * prober.unit
     if weights @ is_member > weights.sum() / 2:
-        return _Law(scale, np.flatnonzero(is_member), slopes[is_member], False)
+        slopes = slopes[is_member]
+        return _Law(scale, np.flatnonzero(is_member), slopes, 0 * slopes, False)
     return None
+
+
+def _saturating(ratios: np.ndarray, shift: float) -> tuple[np.ndarray, np.ndarray]:
+    """Slopes and saturations, from multiples of t: below, above, at the centre, and at its most."""
+    inverses = ratios**-2
+    floor = np.where(inverses[3] < inverses[:3].min(0), inverses[3], 0)
+    below, above = inverses[:2] - floor
+    return np.log(below / above) / (4 * shift), floor / inverses[2]
 
 
 def _assembled(prober: Prober, origin: np.ndarray, laws: list[_Law]) -> Rescaling:
     """The map with no offsets."""
     centre, size = prober.centre, len(origin)
-    parents, slopes = _strongest(laws, prober.spread)
+    parents, slopes, saturation = _strongest(laws, prober.spread)
     is_latent, leaders = slopes[0] != 0, [laws[i] for i in np.unique(parents[0, slopes[0] != 0])]
     is_noncentred = is_latent & np.array([law.is_noncentred for law in laws])[parents[0]]
 
@@ -133,9 +166,10 @@ def _assembled(prober: Prober, origin: np.ndarray, laws: list[_Law]) -> Rescalin
     fixed, varying = np.maximum(fixed, MIN_PART * varying), np.maximum(varying, MIN_PART * fixed)
     squared_ratio = np.where(is_latent, varying / fixed, 0)
     indices, slopes = np.uint32([law.scale.index for law in laws])[parents], slopes * is_latent
-    level = np.log(squared_ratio) / 2 - (slopes * centre[indices]).sum(0)
+    level = np.log(squared_ratio / (1 - saturation)) / 2 - (slopes * centre[indices]).sum(0)
     return Rescaling(
         log_ratio=SparseLinear(indices, slopes, np.where(is_latent, level, -MAX_LOG_RATIO)),
+        floor=np.where(is_latent, saturation / squared_ratio, 0),
         pivot=SparseLinear(pivot.indices, *(np.where(is_latent, x, 0) for x in pivot[1:])),
         offset=np.zeros(size),
         unit=np.sqrt(1 + squared_ratio),
@@ -144,18 +178,24 @@ def _assembled(prober: Prober, origin: np.ndarray, laws: list[_Law]) -> Rescalin
     )
 
 
-def _strongest(laws: list[_Law], spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As `(parent, size)`, the numbers and slopes of the laws that act most on each coordinate."""
-    latent, size = np.concatenate([law.latent for law in laws]), len(spread)
-    influence = np.concatenate([abs(law.slopes) * spread[law.scale.index] for law in laws])
-    numbers = np.repeat(np.arange(len(laws)), [len(law.slopes) for law in laws])
+def _strongest(laws: list[_Law], spread: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The laws that act most on each coordinate.
+
+    This gives their numbers and slopes as `(parent, size)`, and the saturation under the first.
+    """
+    latent, slopes, saturation = (np.concatenate([law[i] for law in laws]) for i in (1, 2, 3))
+    numbers = np.repeat(np.arange(len(laws)), [len(law.latent) for law in laws])
+    influence = abs(slopes) * spread[[law.scale.index for law in laws]][numbers]
     order = np.lexsort((-influence, latent))
     rank = np.arange(len(order)) - np.searchsorted(latent[order], latent[order])
     order, rank = order[rank < MAX_PARENTS], rank[rank < MAX_PARENTS]
-    parents, slopes = np.zeros((rank.max() + 1, size), int), np.zeros((rank.max() + 1, size))
-    parents[rank, latent[order]] = numbers[order]
-    slopes[rank, latent[order]] = np.concatenate([law.slopes for law in laws])[order]
-    return parents, slopes
+
+    def by_rank(values: np.ndarray) -> np.ndarray:
+        table = np.zeros((rank.max() + 1, len(spread)), values.dtype)
+        table[rank, latent[order]] = values[order]
+        return table
+
+    return by_rank(numbers), by_rank(slopes), by_rank(saturation)[0]
 
 
 def _spread(values: np.ndarray) -> np.ndarray:

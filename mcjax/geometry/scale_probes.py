@@ -24,7 +24,7 @@ SLIGHT, MARKED = 0.1, 0.2
 # After this shift one way or the other, a scale's effect is spent: as much again changes a gradient
 # by less than the given share as much. No shift of a latent variable does that.
 FAR_SHIFT, SPENT = 8.0, 0.05
-# The search ends after so many candidates in a row that change nothing, or so many in all.
+# The search ends after so many more candidates in a row have failed than have passed, or so many in all.
 PATIENCE, MAX_CANDIDATES = 12, 512
 # Curvature below this share of its usual value is the noise of its reading.
 CURVATURE_FLOOR = 0.1
@@ -96,19 +96,15 @@ def shifted(point: np.ndarray, index: int, shifts: Any) -> np.ndarray:
 
 
 def find_scales(prober: Prober) -> list[Scale]:
-    """The scales, in the order of their effect.
-
-    Dependence is often mutual, as between the two factors of a product. A coordinate then counts
-    as a scale if it has more influence on all others than any one has on it.
-    """
+    """The coordinates that act as scales, in the order of their effect."""
     found, misses = [], 0
     for index in _candidates(prober):
         scale = _as_scale(prober, index)
         misses = 0 if scale else misses + 1
         found += [scale] if scale else []
-        if misses >= PATIENCE:
+        if misses >= PATIENCE + len(found):
             break
-    return [x for x in found if x.influence.sum() > max(y.influence[x.index] for y in found)]
+    return found
 
 
 def _candidates(prober: Prober) -> np.ndarray:

@@ -12,6 +12,7 @@ from jax import Array
 from mcjax._util.arguments import as_count
 from mcjax.diagnosis import Diagnosis
 from mcjax.geometry.metric import MAX_DENSE_SIZE, Restricted
+from mcjax.kernels import mixture_moves
 from mcjax.kernels.accept import accept
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.delayed_rejection import integrate_until_stable
@@ -24,6 +25,7 @@ from mcjax.kernels.settings import Hamiltonian, read_step_size
 from mcjax.kernels.tuners.base import Tuner
 from mcjax.kernels.tuners.delayed_rejection import RetryPolicy
 from mcjax.kernels.tuners.jumps import JumpStrategy
+from mcjax.kernels.tuners.mixture import MAX_MIXTURE_SIZE, MixtureStrategy
 from mcjax.kernels.tuners.rescaling import RescalingStrategy
 from mcjax.kernels.tuners.strategy import Strategy
 from mcjax.kernels.tuners.structure import MIN_SIZE, StructureStrategy
@@ -116,6 +118,7 @@ class HMC(Hamiltonian):
             JumpStrategy: True,
             RescalingStrategy: layout.size > 1,
             TransportStrategy: 1 < layout.size <= MAX_DENSE_SIZE,
+            MixtureStrategy: is_default and layout.size <= MAX_MIXTURE_SIZE,
             StructureStrategy: is_default and layout.size >= MIN_SIZE,
         }
         return [kind.beside(first) for kind in applies if applies[kind]]
@@ -123,6 +126,8 @@ class HMC(Hamiltonian):
     def specialised(self, tuning: Tuning) -> Kernel:
         if (jumps := tuning.extra.jumps) is not None:
             return HMCWithWalk(None, None, num_moves=NUM_SWEEPS * len(jumps.coordinates))
+        if tuning.extra.proposal is not None:
+            return HMCWithProposals(None, None)
         if (structure := tuning.extra.structure) is None:
             return self
         return StructuredHMC(None, None, num_scales=len(structure.map.scales))
@@ -194,6 +199,29 @@ class HMCWithWalk(HMC):
 
     def noise_shape(self, layout: Layout) -> NoiseShape:
         return NoiseShape(layout.size + self.num_moves, uniform=1 + 2 * self.num_moves, shared=1)
+
+
+@dataclass(frozen=True, eq=False)
+class HMCWithProposals(HMC):
+    """Makes independent proposals from a fitted mixture, and then a transition of HMC."""
+
+    is_plain_arithmetic = False
+
+    def transition(
+        self, noise: Noise, density: Density, state: State, tuning: Tuning
+    ) -> tuple[State, Info]:
+        size, mixture = len(state.position), tuning.extra.proposal
+        state, rate = mixture_moves.propose_from(
+            noise.normal[size:], noise.uniform[1:], density, state, mixture
+        )
+        noise = noise._replace(normal=noise.normal[:size])
+        state, info = super().transition(noise, density, state, tuning)
+        spent = info["n_steps"] + mixture_moves.NUM_PROPOSALS
+        return state, info | {"n_steps": spent, "mixture_acceptance_rate": rate}
+
+    def noise_shape(self, layout: Layout) -> NoiseShape:
+        own = mixture_moves.noise_of_proposals(layout.size)
+        return NoiseShape(layout.size + own.normal, uniform=1 + own.uniform, shared=1)
 
 
 def hmc(

@@ -11,13 +11,14 @@ from mcjax.geometry.rescaling import Rescaling
 from mcjax.geometry.transport import TransportMap
 from mcjax.kernels.jump_moves import Jumps
 from mcjax.kernels.scale_moves import Structure
+from mcjax.kernels.t_mixture import TMixture
 from mcjax.storage.codec import stored
 
 SCHEDULE_SIZE = 1024
 
 
 @stored(
-    "num_steps", "step_scale", "max_halvings", "curvature", "structure", "jumps", transport="warp"
+    "num_steps", "step_scale", "max_halvings", "curvature", "structure", "jumps", "proposal", transport="warp"
 )
 class Schedule(NamedTuple):
     """Equally likely trajectories, of which each transition picks one whatever its state.
@@ -35,6 +36,7 @@ class Schedule(NamedTuple):
         structure: if there is one, a transition first moves the scales. Its trajectory then moves
             the other coordinates, with the metric that the structure has at those scales.
         jumps: if there are any, a random walk moves those coordinates, and trajectories the rest.
+        proposal: if there is one, a transition first makes independent proposals from it.
     """
 
     num_steps: Any
@@ -44,6 +46,7 @@ class Schedule(NamedTuple):
     transport: TransportMap | Rescaling | None = None
     structure: Structure | None = None
     jumps: Jumps | None = None
+    proposal: TMixture | None = None
 
     @classmethod
     def constant(cls, num_steps: int, dtype: Any) -> "Schedule":

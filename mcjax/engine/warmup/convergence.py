@@ -87,12 +87,28 @@ def _climb(window: Transitions) -> np.ndarray:
 
 def is_mixing(window: Transitions) -> bool:
     """Whether the chains, and the halves of each, agree on every coordinate."""
+    return _disagreement(window) <= MIXED
+
+
+def _disagreement(window: Transitions) -> float:
+    """The largest ratio of the variance between half-chains to that within them, beyond chance."""
     values = np.concatenate([window.position, window.logdensity[..., None]], -1, dtype=float)
     length = len(values) // 2
     halves = np.concatenate([values[:length], values[-length:]], axis=1)
     between, within = halves.mean(0).var(0, ddof=1), halves.var(0).mean(0)
-    limit = MIXED * chance_factor(halves.shape[1] - 1, values.shape[-1])
-    return bool((between <= limit * within).all())
+    with np.errstate(all="ignore"):
+        ratio = np.where(between == 0, 0, between / within).max()
+    return float(np.nan_to_num(ratio, nan=np.inf) / chance_factor(halves.shape[1] - 1, len(between)))
+
+
+def slowest_time(window: Transitions, length: int) -> float:
+    """As `autocorrelation_time`, but also from how far the chains disagree.
+
+    Chains that move freely within different regions look quick from one transition to the next. No
+    window can show a time that is much longer than itself.
+    """
+    time = max(autocorrelation_time(window, length), _disagreement(window) * length / 2)
+    return min(time, 2 * length)
 
 
 def autocorrelation_time(window: Transitions, length: int) -> float:

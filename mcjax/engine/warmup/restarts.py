@@ -5,8 +5,13 @@ regions may well not be the best there is, so they first try new starts.
 
 `init` is a start too, if it is higher than any region that the chains have found, or as high as
 one that few of them found. The regions are then compared by their mass, as any others are.
+
+So is a far higher point that lies uphill from `init`. Latent variables that start independently push
+every chain to a large scale. At `init` they are usually equal, so an ascent from there ends at a small
+scale, with variables to match.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,7 +21,10 @@ from mcjax.engine.execution.executor import Executor
 from mcjax.engine.execution.noise import starts_generator
 from mcjax.engine.warmup.convergence import TOP_MARGIN, is_far_above
 from mcjax.engine.warmup.starts import is_finite, start_radius
-from mcjax.state import Chains, Transitions, concatenate
+from mcjax.errors import CallbackError
+from mcjax.geometry.ascent import ascend_on_host
+from mcjax.geometry.lanczos import Evaluate
+from mcjax.state import Chains, State, Transitions, concatenate
 
 # A chain is lost when it has been stuck for so many windows.
 LOST_WINDOWS = 2
@@ -29,6 +37,9 @@ ENOUGH_FINDS = 10
 MAX_STARTS, MAX_STARTS_PER_CHAIN = 768, 48
 # Of fewer starts, this many must have reached the best region, if so many failed to.
 TRUSTED_FINDS, TELLING_RESTARTS = 3, 12
+# The ascent from `init` takes at most so many steps. With fewer coordinates than the second number,
+# dispersed starts reach small scales by themselves.
+ASCENT_STEPS, MIN_ASCENT_SIZE = 24, 16
 
 
 @dataclass
@@ -43,6 +54,7 @@ class Restarts:
         moved: the chain of each restart.
         init, init_height: a flat position that the user gave, and its log-density.
         init_chain: the chain that was restarted at `init`, if one was.
+        has_ascended: whether an ascent from `init` has been tried.
     """
 
     box: np.ndarray
@@ -53,6 +65,7 @@ class Restarts:
     init: np.ndarray | None = None
     init_height: float = -np.inf
     init_chain: int | None = None
+    has_ascended: bool = False
 
     @classmethod
     def of(cls, positions: np.ndarray, init: np.ndarray | None) -> "Restarts":
@@ -75,6 +88,30 @@ class Restarts:
             )
         chains = chains_named(sorted(set(self.moved)))
         return (f"Warm-up restarted {chains} from a region of negligible mass.",) * bool(self.moved)
+
+    def look_uphill(self, window: Transitions, evaluate: Evaluate) -> None:
+        """Replace `init` by a point uphill from it, if that is far higher than any chain has been.
+
+        The top of a normal density is half the dimension above its draws. This asks for twice that.
+        """
+        size, is_first = window.position.shape[-1], not self.has_ascended
+        self.has_ascended = True
+        can_ascend = window.gradient is not None and self.init_height > -np.inf
+        if self.init is None or not (is_first and can_ascend and size >= MIN_ASCENT_SIZE):
+            return
+        level, dtype = float(window.logdensity.max()) + size, self.init.dtype
+
+        def evaluate_rounded(points: np.ndarray) -> State:
+            return evaluate(points.astype(dtype))
+
+        with suppress(CallbackError), np.errstate(all="ignore"):
+            start = evaluate(self.init[None])
+            rates = 1 / abs(start.gradient).max(1)
+            end = ascend_on_host(
+                evaluate_rounded, start, lambda x: x, rates, max_steps=ASCENT_STEPS, memory=8, level=level
+            )
+            if end.logdensity[0] >= level:
+                self.init, self.init_height = end.position[0].astype(dtype), float(end.logdensity[0])
 
     def should_try_init(self, window: Transitions, healthy: np.ndarray) -> bool:
         """Whether `init` is yet to be tried, and may be in a region that starts seldom reach."""

@@ -23,7 +23,7 @@ from mcjax.engine.warmup.starts import dispersed_starts, given_starts, height_at
 from mcjax.engine.warmup.warming import FAN_OUT, POLISH, REFINE, SEARCH, STAGES, Budget, Warming
 from mcjax.engine.warmup.window import Clock, TimeIsUpError, first_length, run_window
 from mcjax.geometry.lanczos import Evaluate
-from mcjax.kernels.tuners.base import Forecast
+from mcjax.kernels.tuners.base import TELLING_WINDOW, Forecast
 from mcjax.state import Chains, State, Transitions
 
 # Typical draws for each effective draw, to size warm-up against sampling.
@@ -85,8 +85,6 @@ def advance(
     try:
         if budget.left_in_stage() < 2 or _adapt(warming, executor, budget, report, clock):
             _leave_stage(warming, STAGES[STAGES.index(warming.stage) + 1])
-        elif warming.stage == POLISH and warming.tuner.needs_refit and budget.allows_refit():
-            warming.enter(REFINE)
     except TimeIsUpError:
         warming.is_shortened = True
         _leave_stage(warming, FAN_OUT)
@@ -131,11 +129,16 @@ def _adapt(
             is_over = False
             if warming.tuner.is_searching:  # the new moves start afresh
                 warming.enter(SEARCH)
+            elif warming.tuner.needs_refit:  # and their first window is no longer than it must be
+                warming.enter(REFINE)
+                warming.window_length = max(first_length(warming, executor), TELLING_WINDOW)
             if (positions := warming.tuner._take_positions()) is not None:
                 is_new = (positions != window.position[-1]).any(1)
                 warming.chains = warming.restarts.move(warming.chains, executor, positions, is_new)
         is_over &= warming.stage == SEARCH or warming.num_warmup is None
     has_arrived = was_searching and (is_last or convergence.has_arrived(window, warming.healthy))
+    if has_arrived:
+        warming.restarts.look_uphill(window, evaluate)
     if has_arrived and warming.restarts.should_try_init(window, warming.healthy):
         warming.chains = warming.restarts.start_at_init(warming.chains, executor)
         warming.enter(SEARCH)
@@ -185,6 +188,9 @@ def _refine(warming: Warming, window: Transitions, evaluate: Evaluate) -> bool:
     limit = _costly_work(warming) if is_mixing else math.inf if has_improved else HOPELESS_WORK
     if warming.work > limit and not tuner.needs_refit:
         return True
+    sampled = max(warming.expected_draws, MIN_SEEN) * warming.autocorrelation_time
+    if is_mixing and 2 * length * num_chains > max(sampled, wanted) and warming.stage_length > length:
+        return True  # another window would be longer than all of sampling
     if not is_mixing or change > convergence.METRIC_HOLDS or tuner.needs_refit:
         warming.window_length *= 2
         return False
@@ -234,10 +240,9 @@ def _forecast(
     return Forecast(
         model=executor.model,
         draws=warming.expected_draws,
-        # A window cannot show an autocorrelation time that is much longer than itself.
-        autocorrelation_time=min(warming.autocorrelation_time, 2 * length),
+        autocorrelation_time=convergence.slowest_time(window, length),
         evaluate=evaluate,
-        work_done=warming.work,
+        work_done=warming.work + warming.work_left,
         length=length,
         num_points=window.logdensity.size,
         steps=steps,

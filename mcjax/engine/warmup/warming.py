@@ -40,6 +40,9 @@ class Warming:
         latest_steps: the evaluations in a transition, on average over the last few.
         is_shortened: whether the clock has cut it short.
         affordable_steps: how many evaluations `max_seconds` has been seen to allow a transition.
+        num_returns: how often sampling has gone back to it.
+        began: the number of transitions before the last such return. Its limits count from there.
+        work_left: what sampling was then found to need.
     """
 
     chains: Chains
@@ -60,11 +63,14 @@ class Warming:
     latest_steps: float = 1.0
     is_shortened: bool = False
     affordable_steps: float = 0.0
+    num_returns: int = 0
+    began: int = 0
+    work_left: float = 0.0
 
     @property
     def steps(self) -> float:
         """The evaluations in a transition, on average so far."""
-        return max(self.evaluations / max(self.chains.iteration, 1), 1)
+        return max(self.evaluations / max(self.chains.iteration - self.began, 1), 1)
 
     @property
     def stage_length(self) -> int:
@@ -79,7 +85,9 @@ class Warming:
     def notes(self) -> tuple[str, ...]:
         """What the diagnosis should say of this warm-up."""
         shortened = ("Warm-up was cut short, to leave some of max_seconds for sampling.",)
-        return shortened * self.is_shortened + self.restarts.notes(self.healthy) + self.tuner.notes
+        returned = ("Sampling proved slow, so its first draws were given up for more warm-up.",)
+        own = shortened * self.is_shortened + returned * bool(self.num_returns)
+        return own + self.restarts.notes(self.healthy) + self.tuner.notes
 
     def count(self, evaluations: int, work_of_each: float) -> None:
         """Add evaluations that were made over all chains."""
@@ -136,7 +144,7 @@ class Budget(NamedTuple):
 
     def _left(self, share: float) -> int:
         """The transitions that are left until a share of warm-up is spent."""
-        warming, spent = self.warming, self.warming.chains.iteration
+        warming, spent = self.warming, self.warming.chains.iteration - self.warming.began
         if warming.num_warmup is not None:
             return round(share * warming.num_warmup) - spent
         most = MAX_TRANSITIONS if self.uses_gradient else MAX_GRADIENT_FREE_TRANSITIONS

@@ -145,6 +145,13 @@ class Tuner:
     def _limit_steps(self, most: float) -> None:
         """The time that is left allows a transition at most about so many evaluations."""
 
+    def _reconsider(self, tried: np.ndarray, diverged: np.ndarray, work_left: float) -> bool:
+        """Sampling is far from its goal. Learn from it, and say whether more warm-up should pay.
+
+        It gets sampling's counts of trajectories by the level of their step.
+        """
+        return False
+
     def end_search(self, healthy: np.ndarray) -> None:
         """The chains have reached the bulk of the mass, and share one step size from now on."""
         self.is_searching = False

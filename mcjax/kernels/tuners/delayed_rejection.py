@@ -21,16 +21,26 @@ MAX_FUTILE = 0.2
 # It takes so many retries to tell that, or so many trajectories to see that there are hardly any.
 TELLING_RETRIES, TELLING_TRAJECTORIES = 100, 2000
 
+# The chains are beside a wall if this share of the trajectories end outside the support.
+WALLED_SHARE = 0.005
+
 
 @dataclass
 class RetryPolicy:
-    """Whether retries are `allowed` and `active`, how many were `made`, and how many in vain."""
+    """Whether retries are `allowed` and `active`, how many were `made`, and how many in vain.
+
+    Attributes:
+        trajectories: those that ran while retries were active.
+        seen, outside: all trajectories, and those of them that ended outside the support.
+    """
 
     allowed: bool = False
     active: bool = False
     made: int = 0
     futile: int = 0
     trajectories: int = 0
+    seen: int = 0
+    outside: int = 0
 
     def observe(self, level: np.ndarray, max_halvings: int) -> None:
         """Count trajectories, by how many times each had to halve its step."""
@@ -38,10 +48,15 @@ class RetryPolicy:
         self.made += int((level > 0).sum())
         self.futile += int((level >= min(max_halvings, NUM_LEVELS - 1)).sum())
 
-    def review(self, mixture: StepMixture, is_beside_wall: bool) -> bool:
+    def observe_wall(self, is_outside: np.ndarray) -> None:
+        self.seen, self.outside = self.seen + is_outside.size, self.outside + int(is_outside.sum())
+
+    def review(self, mixture: StepMixture) -> bool:
         """Begin or end retries if the counts call for it, and say whether it did."""
         was_active = self.active
-        # Beside a wall, retries would hide the divergences that reveal a spike of the density.
+        # A trajectory that crosses a wall and comes back fails at every step size. Retries would also
+        # hide the divergences that reveal a spike of the density there.
+        is_beside_wall = self.outside > 2 + WALLED_SHARE * self.seen
         if is_beside_wall or self.futile > MAX_FUTILE * self.made + 10:
             self.active = self.allowed = False
         self.active |= self.allowed and is_funnel(mixture.tried, mixture.diverged)

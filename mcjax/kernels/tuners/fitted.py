@@ -110,7 +110,7 @@ class FittedTuner(Tuner):
         elif length < self.num_fitted:
             return 1.0  # a shorter window, as the last one is, would spoil the fit
         else:
-            mixture = _best_mixture(points, len(self.current.extra.mixture.means) - 1)
+            mixture = best_mixture(points, len(self.current.extra.mixture.means) - 1)
             self.num_fitted = length
             self.wanted = REFINING_SHARE * self.expected_draws * _cost_per_ess(pooled, length)
         self._adopt(mixture, centre)
@@ -161,7 +161,7 @@ class FittedTuner(Tuner):
         self.current = self.current._replace(extra=moves._replace(**cast))
 
 
-def _best_mixture(points: np.ndarray, most: int) -> TMixture:
+def best_mixture(points: np.ndarray, most: int) -> TMixture:
     """Fit `(draw, chain, size)` points, with the settings that predict held-out ones best."""
     flat = points.reshape(-1, points.shape[-1])
     flat = flat[np.linspace(0, len(flat) - 1, min(len(flat), MAX_POINTS)).astype(int)]

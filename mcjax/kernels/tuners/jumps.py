@@ -49,8 +49,6 @@ class JumpStrategy(Strategy):
     ) -> None:
         if not len(found := _new_jumps(forecast.evaluate, window, healthy, np.zeros(0, np.int32))):
             raise UnsuitedError("")
-        if incumbent.transport is None and incumbent.fits_metric:
-            super().take_over(incumbent, window, healthy, forecast)
         self.retries.allowed = False
         self._begin_with(found, window, healthy, forecast)
 

@@ -53,9 +53,7 @@ class RescalingStrategy(Strategy):
             raise UnsuitedError("the density refused a far value of a scale", True) from error
         if found is None:
             raise UnsuitedError("no scale moved much more freely with it")
-        super().take_over(incumbent, window, healthy, forecast)
         self.scales = listed(np.array(forecast.model.layout.names())[found.log_ratio.sources])
-        self._set(transport=None, structure=None)
         self._adopt_map(found, window, healthy, forecast.evaluate)
         self._forget_failures()
 

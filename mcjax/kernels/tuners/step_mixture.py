@@ -50,6 +50,10 @@ class StepMixture:
         self.failed += np.bincount(level, acceptance < FAILED_ACCEPTANCE, NUM_LEVELS)
         self.diverged += np.bincount(level, diverging, NUM_LEVELS)
 
+    def add(self, other: "StepMixture") -> None:
+        self.tried, self.failed = self.tried + other.tried, self.failed + other.failed
+        self.diverged = self.diverged + other.diverged
+
     def discount(self, factor: float) -> None:
         """Trust what was seen so far less, because the kernel has changed."""
         self.tried, self.failed = self.tried * factor, self.failed * factor

@@ -75,8 +75,11 @@ class Strategy(TrajectoryTuner):
     def take_over(
         self, incumbent: "Strategy", window: Transitions, healthy: np.ndarray, forecast: Forecast
     ) -> None:
-        """Begin where the `incumbent` is after its last `window`, or raise `UnsuitedError`."""
-        vars(self).update(_tuning_of(incumbent))
+        """Fit itself to the `incumbent`'s last `window`, or raise `UnsuitedError`."""
+
+    def reset_to(self, first: "Strategy") -> None:
+        """Take the tuning that the first incumbent has reached, as the start of its own."""
+        vars(self).update(_tuning_of(first))
 
     def transition_work(self, window: Transitions, forecast: Forecast) -> float:
         """What one of its transitions took in a window, on average."""

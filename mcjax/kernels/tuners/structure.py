@@ -86,7 +86,7 @@ class StructureStrategy(Strategy):
         from mcjax.geometry.structure.derivatives import NoStructureError
 
         points, dtype = window.position[-1].astype(float), window.position.dtype
-        scale = incumbent.current.metric.marginal_scale()
+        scale = self.current.metric.marginal_scale()
         if not self.is_asked_for and is_plainly_dense(forecast.evaluate, window.position[-1, 0], scale):
             raise UnsuitedError("the Hessian is dense", is_final=True)
         work = np.inf if self.is_asked_for else forecast.draws * incumbent.cost
@@ -100,11 +100,10 @@ class StructureStrategy(Strategy):
         if _sampling_work(forecast, transport) > work:
             raise UnsuitedError("factorising the Hessian costs too much")
 
-        super().take_over(incumbent, window, healthy, forecast)
         names = np.array(forecast.model.layout.names())[transport.scales]
         self.scales, self.positions = listed(names) if len(names) else "", points.astype(dtype)
         self.current, self.fits_metric = self.current._replace(metric=Diagonal(np.ones((), dtype))), False
-        self._set(transport=None, structure=Structure(transport, proposal, dtype.type(MANY_LOCAL)))
+        self._set(structure=Structure(transport, proposal, dtype.type(MANY_LOCAL)))
         self._search_afresh()
 
     def transition_work(self, window: Transitions, forecast: Forecast) -> float:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mcjax.diagnostics.divergences import missing_trials
+from mcjax.diagnostics.divergences import is_funnel, missing_trials
 from mcjax.geometry.lanczos import Evaluate
 from mcjax.geometry.metric_fit import widest_spread
 from mcjax.kernels.schedule import SCHEDULE_SIZE, step_level
@@ -33,10 +33,9 @@ COSTLY_EVALUATION, COSTLY_SEARCH_STEPS = 1e6, (2, 4)
 MAX_SPREAD_PER_JUMP = 2.0
 # The most steps in a trajectory: at the tuned step size, at a finer one, and at the last retry.
 MAX_STEPS, MAX_FINE_STEPS, MAX_RETRY_STEPS = 512, 8192, 2**15
-# Trajectories are shortened until at most the first share ends outside the support, which more than
-# halves the cost of an undeclared bound. If they keep less than the second share of their length,
-# the chains are beside a wall.
-MAX_OUTSIDE, WALLED_REACH = 0.3, 0.9
+# Trajectories are shortened until at most this share ends outside the support, which more than
+# halves the cost of an undeclared bound.
+MAX_OUTSIDE = 0.3
 # Divergences matter from this rate.
 TOLERATED_RATE = 0.005
 # Where a target narrows greatly one way it widens another, and short trajectories only diffuse
@@ -131,8 +130,8 @@ class TrajectoryTuner(Tuner):
 
     @property
     def _multiples(self) -> tuple[int, ...]:
-        is_funnel = self.retries.active or self.mixture.varies_widely(self._visits)
-        return LONG_MULTIPLES if is_funnel else (1,)
+        varies = self.retries.active or self.mixture.varies_widely(self._visits)
+        return LONG_MULTIPLES if varies else (1,)
 
     @property
     def _visits(self) -> float:
@@ -157,6 +156,7 @@ class TrajectoryTuner(Tuner):
         info = transitions.info
         inside = ~info["outside"]
         self.reach = min(self.reach * np.exp(MAX_OUTSIDE - info["outside"][:, healthy].mean()), 1.0)
+        self.retries.observe_wall(info["outside"][:, healthy])
         if self.step_size is not None:
             level = step_level(info["step_size"] / self.step_size.value)
             if self.retries.active:
@@ -172,7 +172,13 @@ class TrajectoryTuner(Tuner):
 
     def choose_moves(self, window: Transitions, healthy: np.ndarray, forecast: Forecast) -> bool:
         self.is_costly = self.fits_metric and forecast.evaluation_work > COSTLY_EVALUATION
-        return self.retries.review(self.mixture, is_beside_wall=self.reach < WALLED_REACH)
+        return self.retries.review(self.mixture)
+
+    def _reconsider(self, tried: np.ndarray, diverged: np.ndarray, work_left: float) -> bool:
+        if self.retries.active or not self.retries.allowed:
+            return False
+        self.mixture.add(StepMixture(tried, diverged, diverged))
+        return is_funnel(tried, diverged)
 
     def _refit_metric(
         self,

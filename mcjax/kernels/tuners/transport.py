@@ -57,8 +57,6 @@ class TransportStrategy(Strategy):
     ) -> None:
         if not (found := _fitted(find_map, None, window.chains(healthy))):
             raise UnsuitedError("none made the posterior much closer to normal")
-        super().take_over(incumbent, window, healthy, forecast)
-        self._set(structure=None)
         self.tolerance = min(forecast.error, MAX_TOLERANCE)
         self._begin_with(found, window, healthy, forecast)
 

@@ -38,10 +38,12 @@ class TrialTuner(Tuner):
     Attributes:
         strategies: all that it may try. The first is the first incumbent.
         number: the incumbent's place among them.
+        next_price: of the cheapest trial that is left.
     """
 
     strategies: list[Strategy] = field(default_factory=list)
     number: int = 0
+    next_price: float = math.inf
 
     @classmethod
     def of(cls, first: Strategy, challengers: list[Strategy]) -> "TrialTuner":
@@ -57,9 +59,11 @@ class TrialTuner(Tuner):
         has_changed = incumbent.choose_moves(window, healthy, forecast)
         if forecast.can_refit and healthy.all() and not incumbent.is_binding:
             # Where trajectories fail or chains do not mix, the measure understates the work.
-            is_troubled = has_changed or forecast.is_slow
+            is_troubled = has_changed or forecast.is_slow or incumbent.has_seen_failures
             chosen = self._better(forecast) or self._challenger(window, forecast, is_troubled)
             self.number = next(i for i, x in enumerate(self.strategies) if x is (chosen or incumbent))
+        prices = (x.price(self.incumbent, forecast) for x in self._untried if x.next_look < math.inf)
+        self.next_price = PROGRAM_WORK + min(filter(None, prices), default=math.inf)
         self.is_searching = self.incumbent.is_searching
         return has_changed or self.incumbent is not incumbent
 
@@ -74,6 +78,17 @@ class TrialTuner(Tuner):
         if not (notes or self.number):
             return ()
         return (" ".join([f"Warm-up chose {incumbent.description}.", *notes]),)
+
+    @property
+    def _untried(self) -> list[Strategy]:
+        """The challengers that have never been measured, unless none may replace the incumbent."""
+        others = [] if self.incumbent.is_binding else self.strategies[1:]
+        return [x for x in others if x is not self.incumbent and x.cost == math.inf]
+
+    def _reconsider(self, tried: np.ndarray, diverged: np.ndarray, work_left: float) -> bool:
+        self.incumbent.is_sound = False
+        has_learnt = self.incumbent._reconsider(tried, diverged, work_left)
+        return has_learnt or MARGIN * self.next_price < work_left
 
     def _measure(self, window: Transitions, forecast: Forecast) -> None:
         incumbent = self.incumbent
@@ -102,12 +117,12 @@ class TrialTuner(Tuner):
         if not forecast.is_searching:
             stake = forecast.work_done + forecast.draws * incumbent.cost
             allowed = stake / margin - PROGRAM_WORK * (not is_troubled)
-        untried = [x for x in self.strategies[1:] if x is not incumbent and x.cost == math.inf]
-        for strategy in sorted(untried, key=lambda x: x.price(incumbent, forecast)):
+        for strategy in sorted(self._untried, key=lambda x: x.price(incumbent, forecast)):
             if strategy.price(incumbent, forecast) > max(allowed, 0):
                 break
             if strategy.next_look > forecast.work_done:
                 continue
+            strategy.reset_to(self.strategies[0])
             try:
                 strategy.take_over(incumbent, window, healthy, forecast)
             except UnsuitedError as reason:
