@@ -13,10 +13,10 @@ import jax
 import numpy as np
 
 from mcjax.geometry.lanczos import Evaluate
-from mcjax.geometry.locations import find_locations
+from mcjax.geometry.locations import MIN_FOLLOWERS, find_locations
 from mcjax.geometry.points import at_most
 from mcjax.geometry.rescaling import MAX_LOG_RATIO, Rescaling, SparseLinear
-from mcjax.geometry.scale_probes import FEW_PROBES, MANY_PROBES, Prober, Scale, find_scales, shifted
+from mcjax.geometry.scale_probes import FEW_PROBES, MANY_PROBES, Prober, Scale, as_scale, candidates, shifted
 from mcjax.state import State
 
 # A fit reads at most so many points, and so many values.
@@ -24,6 +24,9 @@ MAX_POINTS, MAX_VALUES = 512, 2**21
 # A gradient has vanished if this share of it is left, and two means are the same if they differ by
 # this share of a standard deviation.
 NEGLIGIBLE = 0.05
+# The search ends after so many more candidates in a row have failed than have passed, or after so many
+# in all.
+PATIENCE, MAX_CANDIDATES = 12, 2048
 # A variable follows at most so many scales. Under a horseshoe prior it has three.
 MAX_PARENTS = 3
 # Either part of a variable's curvature is taken to be at least this share of the other.
@@ -73,34 +76,29 @@ def fitted_points(position: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarra
 
 
 def _find_laws(prober: Prober) -> tuple[np.ndarray, list[_Law]]:
-    """The point at which all but the scales are zero, and the laws that show there.
-
-    Dependence is often mutual, as between the two factors of a product. So a coordinate that has no
-    law may be a latent variable after all, if another has more influence on it than it has on any.
-    """
-
-    def at_origin(scales: list[Scale]) -> tuple[np.ndarray, list[_Law]]:
-        is_free = np.isin(np.arange(len(prober.unit)), [x.index for x in scales], invert=True)
-        origin = np.where(is_free, 0, prober.centre)
-        return origin, [law for x in scales if (law := _law_of(prober, origin, is_free, x))]
-
-    scales = find_scales(prober)
-    origin, laws = at_origin(scales)
-    has_law = {law.scale.index for law in laws}
-    kept = [
-        x
-        for x in scales
-        if x.index in has_law or x.influence.max() > max(y.influence[x.index] for y in scales)
-    ]
-    return at_origin(kept) if len(kept) < len(scales) else (origin, laws)
+    """The point at which all but the scales are zero, and the laws that show there."""
+    scales, is_free, misses = [], np.ones(len(prober.unit), bool), 0
+    for index in candidates(prober)[:MAX_CANDIDATES]:
+        is_free[index], misses = False, misses + 1
+        if (scale := as_scale(prober, index)) and _law_of(prober, is_free, scale):
+            scales.append(scale)
+            misses = 0
+        else:
+            is_free[index] = True
+        if misses >= PATIENCE + len(scales):
+            break
+    # A law is read again once the other scales are in their places.
+    laws = [law for scale in scales if (law := _law_of(prober, is_free, scale))]
+    return np.where(is_free, 0, prober.centre), laws
 
 
-def _law_of(prober: Prober, origin: np.ndarray, is_free: np.ndarray, scale: Scale) -> _Law | None:
+def _law_of(prober: Prober, is_free: np.ndarray, scale: Scale) -> _Law | None:
     """The law of a scale that multiplies its variables or is their prior's sd; or else None.
 
     At zero, the gradient of a variable that is not centred is in proportion to t. That of a centred
     one holds its prior's mean times t².
     """
+    origin = np.where(is_free, 0, prober.centre)
     points = shifted(origin, scale.index, [-scale.shift, scale.shift, scale.far_shift])
     further = shifted(origin, scale.index, [0, -scale.far_shift])
     gradient, weights = prober.gradients(np.vstack([points, further])), scale.influence * is_free
@@ -123,8 +121,8 @@ def _law_of(prober: Prober, origin: np.ndarray, is_free: np.ndarray, scale: Scal
     curvature = varying_curvature(is_free)
     slopes, means = np.log(curvature[1] / curvature[0]) / (4 * scale.shift), force[1] / curvature[1]
     is_member = is_free & (curvature.max(0) * prober.unit**2 > MIN_PART) & np.isfinite(slopes + means)
-    if is_member.any():
-        is_member &= abs(means - np.median(means[is_member])) < NEGLIGIBLE * prober.unit
+    common = np.median(means[is_member]) if is_member.sum() >= MIN_FOLLOWERS else 0
+    is_member &= abs(means - common) < NEGLIGIBLE * prober.unit
     if weights @ is_member > weights.sum() / 2:
         slopes = slopes[is_member]
         return _Law(scale, np.flatnonzero(is_member), slopes, 0 * slopes, False)

@@ -24,8 +24,6 @@ SLIGHT, MARKED = 0.1, 0.2
 # After this shift one way or the other, a scale's effect is spent: as much again changes a gradient
 # by less than the given share as much. No shift of a latent variable does that.
 FAR_SHIFT, SPENT = 8.0, 0.05
-# The search ends after so many more candidates in a row have failed than have passed, or so many in all.
-PATIENCE, MAX_CANDIDATES = 12, 512
 # Curvature below this share of its usual value is the noise of its reading.
 CURVATURE_FLOOR = 0.1
 
@@ -35,8 +33,7 @@ class Scale(NamedTuple):
 
     Attributes:
         shift, far_shift: one that is typical of it, and one that leaves it no effect.
-        influence: for each coordinate, how far the log of its curvature moves as the scale moves by
-            its standard deviation. It is zero for most.
+        influence: for each coordinate, how far that shift moves the log of its curvature.
     """
 
     index: int
@@ -95,19 +92,7 @@ def shifted(point: np.ndarray, index: int, shifts: Any) -> np.ndarray:
     return points
 
 
-def find_scales(prober: Prober) -> list[Scale]:
-    """The coordinates that act as scales, in the order of their effect."""
-    found, misses = [], 0
-    for index in _candidates(prober):
-        scale = _as_scale(prober, index)
-        misses = 0 if scale else misses + 1
-        found += [scale] if scale else []
-        if misses >= PATIENCE + len(found):
-            break
-    return found
-
-
-def _candidates(prober: Prober) -> np.ndarray:
+def candidates(prober: Prober) -> np.ndarray:
     """The coordinates, in the order of their effect on the sum of the logs of all curvatures.
 
     That effect is a second difference of the gradient, so one reading gives it for all of them.
@@ -115,10 +100,11 @@ def _candidates(prober: Prober) -> np.ndarray:
     steps = prober.steps(MANY_PROBES // 2)
     gradients = prober.gradients(prober.centre + np.vstack([steps, -steps, 0 * steps[0]]))
     effect = abs(gradients[:-1].mean(0) - gradients[-1]) * prober.spread
-    return np.argsort(-np.nan_to_num(effect))[:MAX_CANDIDATES]
+    return np.argsort(-np.nan_to_num(effect))
 
 
-def _as_scale(prober: Prober, index: int) -> Scale | None:
+def as_scale(prober: Prober, index: int) -> Scale | None:
+    """None if the curvature of no other coordinate has a part that this one can take away."""
     steps, shifts = prober.steps(FEW_PROBES), FAR_SHIFT * np.arange(-2, 3)
     changes = abs(np.diff(prober.gradients(shifted(prober.centre + steps[0], index, shifts)), axis=0))
     is_spent = changes[[0, 3]] < SPENT * changes[[1, 2]]
@@ -133,5 +119,5 @@ def _as_scale(prober: Prober, index: int) -> Scale | None:
     side = int(falls.sum(1).argmax())
     if falls[side].max() < MARKED:
         return None
-    influence = np.where(falls[side] > SLIGHT, falls[side] * prober.spread[index] / shift, 0)
+    influence = np.where(falls[side] > SLIGHT, falls[side], 0)
     return Scale(index, shift, FAR_SHIFT if side else -FAR_SHIFT, influence.astype(np.float32))

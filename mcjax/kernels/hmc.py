@@ -111,15 +111,15 @@ class HMC(Hamiltonian):
         return TrialTuner.of(first, self._challengers(layout, first) if self.fits_metric else [])
 
     def _challengers(self, layout: Layout, first: Strategy) -> list[Strategy]:
-        """The strategies that warm-up may try in place of the `first`."""
+        """The strategies that warm-up may try in place of the `first`, in that order."""
         # Only the default aims at two rates, so any other was given a `target_acceptance`.
         is_default = self.exact_acceptance != self.target_acceptance
         applies: dict[type[Strategy], bool] = {
             JumpStrategy: True,
             RescalingStrategy: layout.size > 1,
+            StructureStrategy: is_default and layout.size >= MIN_SIZE,
             TransportStrategy: 1 < layout.size <= MAX_DENSE_SIZE,
             MixtureStrategy: is_default and layout.size <= MAX_MIXTURE_SIZE,
-            StructureStrategy: is_default and layout.size >= MIN_SIZE,
         }
         return [kind.beside(first) for kind in applies if applies[kind]]
 

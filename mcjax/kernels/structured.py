@@ -13,8 +13,8 @@ from mcjax.kernels.block import Block, Names
 from mcjax.kernels.hmc import DEFAULT_ACCEPTANCE, EXACT_ACCEPTANCE, HMC
 from mcjax.kernels.scale_moves import Structure
 from mcjax.kernels.schedule import Schedule
-from mcjax.kernels.tuners.strategy import Strategy
-from mcjax.kernels.tuners.structure import TYPICAL_STEPS, StructureStrategy
+from mcjax.kernels.tuners.strategy import TYPICAL_STEPS, Strategy
+from mcjax.kernels.tuners.structure import StructureStrategy
 from mcjax.state import Info, State, Tuning
 from mcjax.target.layout import Layout
 

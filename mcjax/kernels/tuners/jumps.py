@@ -30,6 +30,7 @@ class JumpStrategy(Strategy):
     """
 
     name = "a random walk"
+    needs_arrival = False
 
     names: str = ""
 

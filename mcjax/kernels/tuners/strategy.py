@@ -14,7 +14,9 @@ from mcjax.kernels.tuners.trajectory import TrajectoryTuner
 from mcjax.state import State, Transitions
 
 # Tracing and compiling another program takes about as long as this much work does.
-PROGRAM_WORK = 2e9
+PROGRAM_WORK = 4e9
+# The steps of a trajectory, and the autocorrelation time, under a strategy that suits a target well.
+TYPICAL_STEPS, TYPICAL_TIME = 3, 1.5
 
 
 class UnsuitedError(Exception):
@@ -42,6 +44,8 @@ class Strategy(TrajectoryTuner):
 
     # How the diagnosis calls it.
     name: ClassVar[str] = "HMC with a fitted metric"
+    # Whether it can take over only once the chains have reached the bulk of the mass.
+    needs_arrival: ClassVar[bool] = True
 
     cost: float = math.inf
     is_sound: bool = False
@@ -72,6 +76,10 @@ class Strategy(TrajectoryTuner):
         """The work that trying it would take, beside compiling its program."""
         return math.inf
 
+    def best_cost(self, forecast: Forecast) -> float:
+        """About its `cost` on a target that it suits well."""
+        return TYPICAL_TIME * TYPICAL_STEPS * forecast.evaluation_work
+
     def take_over(
         self, incumbent: "Strategy", window: Transitions, healthy: np.ndarray, forecast: Forecast
     ) -> None:
@@ -81,9 +89,15 @@ class Strategy(TrajectoryTuner):
         """Take the tuning that the first incumbent has reached, as the start of its own."""
         vars(self).update(_tuning_of(first))
 
-    def transition_work(self, window: Transitions, forecast: Forecast) -> float:
-        """What one of its transitions took in a window, on average."""
-        return forecast.steps * forecast.evaluation_work
+    def measure(self, forecast: Forecast) -> None:
+        """Set its `cost` and `is_sound` from its last window."""
+        # The trajectories of the search are cut short, so they do not show what full ones take.
+        steps = self._steps / 2 if forecast.is_searching else forecast.steps
+        self.cost = forecast.autocorrelation_time * self._transition_work(forecast, steps)
+        self.is_sound = forecast.is_mixing and not (forecast.is_searching or self.has_seen_failures)
+
+    def _transition_work(self, forecast: Forecast, evaluations: float) -> float:
+        return evaluations * forecast.evaluation_work
 
     def _set(self, **parts: Any) -> None:
         self.current = self.current._replace(extra=self.current.extra._replace(**parts))

@@ -11,7 +11,7 @@ from mcjax.geometry.metric import Diagonal
 from mcjax.geometry.structure.screening import is_plainly_dense
 from mcjax.kernels.scale_moves import NUM_PROPOSALS, Structure
 from mcjax.kernels.tuners.base import Forecast
-from mcjax.kernels.tuners.strategy import Strategy, UnsuitedError
+from mcjax.kernels.tuners.strategy import TYPICAL_STEPS, TYPICAL_TIME, Strategy, UnsuitedError
 from mcjax.state import Transitions
 
 # A smaller target is cheap enough with a dense metric and a transport map.
@@ -20,8 +20,6 @@ MIN_SIZE = 24
 SETUP_WORK, SETUP_EVALUATIONS = 1.3e10, 10_000
 # The work of one operation of a factorisation, and the evaluations in a product with the Hessian.
 UPDATE_WORK, PRODUCT_EVALUATIONS = 10, 2
-# The steps of a structured trajectory, and its autocorrelation time, on a typical model.
-TYPICAL_STEPS, TYPICAL_TIME = 3, 1.5
 # A factorisation may take at most so many operations, whose lists fill 16 bytes each.
 MAX_UPDATES = 2**23
 # The map makes all directions about equally wide, which leaves few resonances for jitter to break.
@@ -45,6 +43,7 @@ class StructureStrategy(Strategy):
     """
 
     name = "the structured kernel"
+    needs_arrival = False
 
     is_asked_for: bool = False
     given: np.ndarray | None = None
@@ -76,7 +75,10 @@ class StructureStrategy(Strategy):
 
     def price(self, incumbent: Strategy, forecast: Forecast) -> float:
         setup = SETUP_WORK + SETUP_EVALUATIONS * forecast.evaluation_work
-        return 0.0 if self.is_asked_for else setup + _sampling_work(forecast)
+        return 0.0 if self.is_asked_for else setup
+
+    def best_cost(self, forecast: Forecast) -> float:
+        return TYPICAL_TIME * _transition_work(forecast, None, TYPICAL_STEPS)
 
     def take_over(
         self, incumbent: Strategy, window: Transitions, healthy: np.ndarray, forecast: Forecast
@@ -97,7 +99,7 @@ class StructureStrategy(Strategy):
                 transport, proposal, points = analyse(forecast.model, points, self.given, max_updates)
         except NoStructureError as reason:
             raise UnsuitedError(str(reason), reason.is_final) from reason
-        if _sampling_work(forecast, transport) > work:
+        if forecast.draws * TYPICAL_TIME * _transition_work(forecast, transport, TYPICAL_STEPS) > work:
             raise UnsuitedError("factorising the Hessian costs too much")
 
         names = np.array(forecast.model.layout.names())[transport.scales]
@@ -106,7 +108,7 @@ class StructureStrategy(Strategy):
         self._set(structure=Structure(transport, proposal, dtype.type(MANY_LOCAL)))
         self._search_afresh()
 
-    def transition_work(self, window: Transitions, forecast: Forecast) -> float:
+    def _transition_work(self, forecast: Forecast, evaluations: float) -> float:
         return _transition_work(forecast, self.structure.map, self._steps)
 
     def refit(self, window: Transitions, healthy: np.ndarray, evaluate: Evaluate | None) -> float:
@@ -127,12 +129,8 @@ class StructureStrategy(Strategy):
         return positions
 
 
-def _sampling_work(forecast: Forecast, transport: ConditionalMap | None = None) -> float:
-    """What sampling would take on a typical model with this map, or without one at the least."""
-    return forecast.draws * TYPICAL_TIME * _transition_work(forecast, transport, TYPICAL_STEPS)
-
-
 def _transition_work(forecast: Forecast, transport: ConditionalMap | None, steps: float) -> float:
+    """What a transition takes with this map, or without one at the least."""
     products, updates, entries = 1, 0, 0
     if transport is not None:
         products, entries = len(transport.entries.probes), transport.elimination.rows.size

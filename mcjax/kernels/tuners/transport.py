@@ -17,7 +17,7 @@ from mcjax.state import Transitions
 # A fit needs so many points in all, and so many for each coordinate.
 MIN_POINTS, POINTS_PER_COORDINATE = 128, 2.5
 # The fits of one warm-up take as long as this much work times the dimension cubed.
-FIT_WORK = 5000
+FIT_WORK = 1500
 # The mass beyond the box lies several standard deviations out, so even a short run may miss little.
 MAX_TOLERANCE = 0.0075
 # A map removes most of the widening that long trajectories are for. Funnels gain a third by these.

@@ -36,7 +36,7 @@ class TrialTuner(Tuner):
     """Passes every call on to the incumbent.
 
     Attributes:
-        strategies: all that it may try. The first is the first incumbent.
+        strategies: the first incumbent, and then the challengers in the order of their trials.
         number: the incumbent's place among them.
         next_price: of the cheapest trial that is left.
     """
@@ -55,13 +55,15 @@ class TrialTuner(Tuner):
 
     def choose_moves(self, window: Transitions, healthy: np.ndarray, forecast: Forecast) -> bool:
         incumbent = self.incumbent
-        self._measure(window, forecast)
+        incumbent.measure(forecast)
         has_changed = incumbent.choose_moves(window, healthy, forecast)
         if forecast.can_refit and healthy.all() and not incumbent.is_binding:
-            # Where trajectories fail or chains do not mix, the measure understates the work.
-            is_troubled = has_changed or forecast.is_slow or incumbent.has_seen_failures
-            chosen = self._better(forecast) or self._challenger(window, forecast, is_troubled)
-            self.number = next(i for i, x in enumerate(self.strategies) if x is (chosen or incumbent))
+            # Where trajectories fail or chains do not mix, the measure understates the work. And
+            # an incumbent that has changed its moves must compile another program anyway.
+            is_troubled = forecast.is_slow or incumbent.has_seen_failures
+            credit = PROGRAM_WORK * (is_troubled + 2 * has_changed)
+            chosen = self._better(forecast) or self._challenger(window, healthy, forecast, credit)
+            self.number = [x is (chosen or incumbent) for x in self.strategies].index(True)
         prices = (x.price(self.incumbent, forecast) for x in self._untried if x.next_look < math.inf)
         self.next_price = PROGRAM_WORK + min(filter(None, prices), default=math.inf)
         self.is_searching = self.incumbent.is_searching
@@ -90,12 +92,6 @@ class TrialTuner(Tuner):
         has_learnt = self.incumbent._reconsider(tried, diverged, work_left)
         return has_learnt or MARGIN * self.next_price < work_left
 
-    def _measure(self, window: Transitions, forecast: Forecast) -> None:
-        incumbent = self.incumbent
-        if not forecast.is_searching:
-            incumbent.cost = forecast.autocorrelation_time * incumbent.transition_work(window, forecast)
-            incumbent.is_sound = forecast.is_mixing and not incumbent.has_seen_failures
-
     def _better(self, forecast: Forecast) -> Strategy | None:
         """An earlier incumbent that took far less work.
 
@@ -109,18 +105,19 @@ class TrialTuner(Tuner):
         best = min(rivals, key=lambda x: x.cost, default=incumbent)
         return best if MARGIN * best.cost < incumbent.cost else None
 
-    def _challenger(self, window: Transitions, forecast: Forecast, is_troubled: bool) -> Strategy | None:
-        """The cheapest to try of those that the stake allows and that suit. It has taken over."""
-        incumbent, healthy = self.incumbent, np.ones(window.logdensity.shape[1], bool)
+    def _challenger(
+        self, window: Transitions, healthy: np.ndarray, forecast: Forecast, credit: float
+    ) -> Strategy | None:
+        """The first that is worth a trial and that suits. It has then taken over."""
+        incumbent = self.incumbent
         margin = EARLY_MARGIN if forecast.length < TELLING_WINDOW else MARGIN
-        allowed = 0.0
-        if not forecast.is_searching:
-            stake = forecast.work_done + forecast.draws * incumbent.cost
-            allowed = stake / margin - PROGRAM_WORK * (not is_troubled)
-        for strategy in sorted(self._untried, key=lambda x: x.price(incumbent, forecast)):
-            if strategy.price(incumbent, forecast) > max(allowed, 0):
-                break
-            if strategy.next_look > forecast.work_done:
+        for strategy in self._untried:
+            saving = forecast.draws * max(incumbent.cost - strategy.best_cost(forecast), 0)
+            allowed = max((forecast.work_done + saving) / margin + credit - PROGRAM_WORK, 0)
+            is_early = forecast.is_searching and strategy.needs_arrival
+            if is_early or strategy.next_look > forecast.work_done:
+                continue
+            if strategy.price(incumbent, forecast) > allowed:
                 continue
             strategy.reset_to(self.strategies[0])
             try:
