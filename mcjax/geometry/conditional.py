@@ -69,13 +69,14 @@ class MapAtScales(NamedTuple):
     """The map at given scales. Its vectors have the position's size, and z is zero at the scales.
 
     Attributes:
-        origin: the anchor, with those scales.
+        origin, logdensity: the anchor with those scales, and the log-density there.
         mean: m(s), as a whitened step from the origin.
         diagonal: of Q(s).
         summed: the size of the terms that were added up to give that diagonal.
     """
 
     origin: Array
+    logdensity: Array
     factor: SparseFactor
     mean: Array
     diagonal: Array
@@ -144,14 +145,14 @@ class ConditionalMap(NamedTuple):
         """The map at these values of the scales. It costs a gradient and its products."""
         origin = self.anchor.followed(scales - self.anchor.position[self.scales], exact_dot)
         origin, probes = origin.at[self.scales].set(scales), self.entries.probes
-        _, gradient, products = hessian_products(density, origin, probes)
+        value, gradient, products = hessian_products(density, origin, probes)
         products = -products - exact_dot(exact_dot(probes, self.outer.T), self.outer)
         products = self._latent_part(products)
         values = self.entries.read(products).at[self.scales].set(1)
         factor = SparseFactor.of(self.elimination, values, jnp.asarray(self.outer))
         mean = factor.pull(self._latent_part(gradient))
         summed = self.is_latent * self.entries.summed(products)
-        return MapAtScales(origin, factor, mean, abs(values[: len(origin)]), summed)
+        return MapAtScales(origin, value, factor, mean, abs(values[: len(origin)]), summed)
 
     def _latent_part(self, vectors: Array) -> Array:
         return jnp.where(self.is_latent & jnp.isfinite(vectors), vectors, 0)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -32,7 +33,7 @@ from mcjax.kernels.tuners.structure import MIN_SIZE, StructureStrategy
 from mcjax.kernels.tuners.transport import TransportStrategy
 from mcjax.kernels.tuners.trials import TrialTuner
 from mcjax.state import Info, State, Tuning
-from mcjax.target.density import Density
+from mcjax.target.density import Density, Replayed, hessian_products, value_and_grad
 from mcjax.target.layout import Layout
 
 DEFAULT_ACCEPTANCE = 0.8
@@ -153,6 +154,19 @@ class StructuredHMC(HMC):
     def transition(
         self, noise: Noise, density: Density, state: State, tuning: Tuning
     ) -> tuple[State, Info]:
+        if (unbounding := tuning.extra.structure.unbounding) is None:
+            return self._move(noise, density, state, tuning)
+        unbounding = jax.tree.map(jnp.asarray, unbounding)
+        of_places: Any = Replayed(
+            partial(unbounding.evaluate, partial(value_and_grad, density)),
+            partial(unbounding.multiply, partial(_product, density)),
+        )
+        moved, info = self._move(noise, of_places, unbounding.to_places(state), tuning)
+        return unbounding.from_places(moved), info
+
+    def _move(
+        self, noise: Noise, density: Density, state: State, tuning: Tuning
+    ) -> tuple[State, Info]:
         structure, size = tuning.extra.structure, len(state.position)
         state, metric, of_scales = move_scales(
             noise.normal[size:], noise.uniform[1:], density, state, structure
@@ -222,6 +236,11 @@ class HMCWithProposals(HMC):
     def noise_shape(self, layout: Layout) -> NoiseShape:
         own = mixture_moves.noise_of_proposals(layout.size)
         return NoiseShape(layout.size + own.normal, uniform=1 + own.uniform, shared=1)
+
+
+def _product(density: Density, position: Array, vector: Array) -> tuple[Array, Array, Array]:
+    value, gradient, products = hessian_products(density, position, vector[None])
+    return value, gradient, products[0]
 
 
 def hmc(

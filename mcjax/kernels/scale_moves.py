@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from mcjax._util.precision import remedy
 from mcjax.diagnosis import Problem
+from mcjax.geometry.bounds import Unbounding
 from mcjax.geometry.conditional import ConditionalMap, MapAtScales
 from mcjax.geometry.margins import Copula
 from mcjax.geometry.sparse import SparseFactor
@@ -35,18 +36,20 @@ TOLERATED_ERRORS = 0.1
 PLAUSIBLE_SCORE = 2.5
 
 
-@stored("map", "proposal", "local_share")
+@stored("map", "proposal", "local_share", "unbounding")
 class Structure(NamedTuple):
     """The tuning of the moves.
 
     Attributes:
         local_share: of the proposals that are steps of a random walk, and not fresh draws. Where
             the map is poor, as far out in a tail, only a short step can pass.
+        unbounding: if there is one, the whole transition runs in its coordinates.
     """
 
     map: ConditionalMap
     proposal: Copula
     local_share: Any
+    unbounding: Unbounding | None = None
 
 
 class _Site(NamedTuple):
@@ -61,7 +64,7 @@ def move_scales(
     normal: Array, uniform: Array, density: Density, state: State, structure: Structure
 ) -> tuple[State, SparseFactor, Info]:
     """Make one proposal for each pair of uniform numbers. Also give the new scales' metric."""
-    transport, proposal, local_share = jax.tree.map(jnp.asarray, structure)
+    transport, proposal, local_share = jax.tree.map(jnp.asarray, structure[:3])
     count, size = len(uniform) // 2, len(transport.scales)
     # The first pass only factorises at the chain's own scales, so that this is compiled just once.
     normal = jnp.pad(jnp.reshape(normal, (count, size)), ((1, 0), (0, 0)))
@@ -87,7 +90,9 @@ def move_scales(
         is_precise = there.rounding <= jnp.maximum(here.rounding, MAX_ROUNDING)
         correction = jnp.where(is_precise, correction, -jnp.inf)
         state, info = accept(uniform[1], state, proposed._replace(extra=there), correction)
-        is_broken = info["nonfinite"] & is_precise & (abs(scores) < PLAUSIBLE_SCORE).all()
+        # A poor map can carry the latent variables to where the density overflows, so it is judged
+        # at the anchor.
+        is_broken = jnp.isnan(new.logdensity) & (abs(scores) < PLAUSIBLE_SCORE).all()
         is_fresh = uniform[0] >= local_share
         return state, reference, jnp.stack([is_fresh * info["acceptance_rate"], is_broken])
 

@@ -70,8 +70,9 @@ class Executor:
             gradient = np.zeros_like(positions) if kernel.uses_gradient else None
             unknown = State(positions, np.full(count, -np.inf, positions.dtype), gradient)
             still = map_tuning(self._idle_tuning, lambda x: np.full(count, x))
-            results = self._run(Chains(unknown, 0), still, 1, lambda *_: None, tiles)
-            return concatenate([state for state, _ in results])
+            self._programs_for(count).chunk_for(still)  # once, before the threads want it
+            threaded = self._is_long(count)
+            return concatenate(self._map_groups(lambda x, _: x.step(unknown, still), tiles, count, threaded))
         return concatenate(self._map_groups(lambda group, _: group.start(positions), tiles, count))
 
     def advance(

@@ -36,6 +36,13 @@ class TileGroup:
         """Each tile's states at its share of `positions`."""
         return self._parted(self._programs.start(self._joined(positions)))
 
+    def step(self, state: State, tuning: Tuning) -> list[State]:
+        """Each tile's states after a first transition, of which nothing else is read."""
+        programs, chunk = self._programs, self._programs.chunk_for(tuning)
+        state, tuning = jax.tree.map(self._joined, state), map_tuning(tuning, self._joined)
+        noise = programs.noise(chunk, self._tiles, 0, 1, False)
+        return self._parted(programs.advance(chunk, state, tuning, noise, 1)[0])
+
     def run(
         self,
         chains: Chains,

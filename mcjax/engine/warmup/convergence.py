@@ -24,6 +24,8 @@ METRIC_HOLDS = 1.6
 # A lagging chain is stuck if it would need this many more windows to catch up. With no such
 # patience, a likelihood of many local modes takes a third more gradients.
 PATIENCE = 20
+# The autocorrelation time of chains that do not move at all.
+LONGEST_TIME = 1e9
 
 
 @np.errstate(all="ignore")
@@ -104,11 +106,10 @@ def _disagreement(window: Transitions) -> float:
 def slowest_time(window: Transitions, length: int) -> float:
     """As `autocorrelation_time`, but also from how far the chains disagree.
 
-    Chains that move freely within different regions look quick from one transition to the next. No
-    window can show a time that is much longer than itself.
+    Chains that move freely within different regions look quick from one transition to the next.
     """
     time = max(autocorrelation_time(window, length), _disagreement(window) * length / 2)
-    return min(time, 2 * length)
+    return min(time, LONGEST_TIME)
 
 
 def autocorrelation_time(window: Transitions, length: int) -> float:

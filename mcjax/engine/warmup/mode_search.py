@@ -2,6 +2,8 @@
 
 Each start ascends until it is as high as the chains are. If the density then has no valley on a
 path from it to a chain, the two are in one region.
+
+A low, wide region around the chains has no valley, and may still hold most of the mass. Rays show it.
 """
 
 from collections.abc import Callable
@@ -19,6 +21,10 @@ MAX_STEPS, MEMORY = 60, 8
 MIN_DEPTH, LINE_POINTS = 3.0, 9
 # A path may bend so many times. With none, half the warm starts on `radon` are given up.
 MAX_BENDS = 2
+# A ray is looked at so many times, each further out by this factor.
+RAY_POINTS, RAY_FACTOR = 24, 2**0.5
+# A second peak of a ray's mass matters unless its log is this far below the first.
+NEGLIGIBLE_PEAK = 8.0
 
 
 def ascend_to_level(
@@ -57,3 +63,21 @@ def are_connected(
         starts, ends = (State(x.position[lines], x.logdensity[lines]) for x in (starts, ends))
         starts, ends = concatenate([starts, middles]), concatenate([middles, ends])
     return False
+
+
+def has_wider_region(evaluate: Evaluate, chains: State) -> bool:
+    """Whether the mass along some ray from the chains' centre through one of them peaks again.
+
+    The mass at a distance is the density there, times that distance to the power of the dimension.
+    """
+    centre, size = chains.position.mean(0), chains.position.shape[1]
+    factors = RAY_FACTOR ** np.arange(RAY_POINTS)[:, None]
+    points = centre + factors[..., None] * (chains.position - centre)
+    heights = evaluate(points.reshape(-1, size)).logdensity.reshape(points.shape[:2])
+    mass = np.nan_to_num(heights, nan=-np.inf, neginf=-1e30) + size * np.log(factors)
+    has_fallen = np.maximum.accumulate(mass) - mass > MIN_DEPTH
+    floor = np.minimum.accumulate(np.where(has_fallen, mass, np.inf))
+    is_peak = (mass > floor + MIN_DEPTH) & (mass > mass[0] - NEGLIGIBLE_PEAK)
+    # A region that outweighs the chains' own by far may leave no dip before it.
+    is_heavier = mass > mass[factors[:, 0] < 4].max(0) + MIN_DEPTH
+    return bool((is_peak | is_heavier).any())

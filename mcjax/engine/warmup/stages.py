@@ -129,7 +129,7 @@ def _adapt(
             is_over = False
             if warming.tuner.is_searching:  # the new moves start afresh
                 warming.enter(SEARCH)
-            elif warming.tuner.needs_refit:  # and their first window is no longer than it must be
+            elif warming.tuner.needs_refit:  # their first window is no longer than it must be
                 warming.enter(REFINE)
                 warming.window_length = max(first_length(warming, executor), TELLING_WINDOW)
             if (positions := warming.tuner._take_positions()) is not None:

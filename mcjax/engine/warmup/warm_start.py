@@ -27,7 +27,7 @@ SETTLING_TIMES = 2
 SLOWER = 3
 # Without gradients, the search for modes may take this share of the earlier warm-up.
 SEARCH_SHARE = 0.25
-MAX_SEARCH_STARTS = 32
+MAX_SEARCH_STARTS, NUM_RAYS = 32, 8
 
 
 class Earlier(NamedTuple):
@@ -125,6 +125,8 @@ def _rule_out_other_modes(
     ends = raised(moved.take(few).state)
     is_one = mode_search.are_connected(evaluate, raised, ends, warm.chains.take(few).state)
     _require(executor, is_one, "the posterior may have another mode")
+    is_inside = mode_search.has_wider_region(evaluate, warm.chains.take(slice(NUM_RAYS)).state)
+    _require(executor, not is_inside, "the posterior may have a wider region around its chains")
     arrived = ends.logdensity > level - convergence.NEGLIGIBLE
     _require(executor, arrived.mean() >= 0.5, "a quick search could not rule out other modes")
 

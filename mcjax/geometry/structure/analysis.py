@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mcjax.geometry.bounds import Unbounding, find_unbounding
 from mcjax.geometry.conditional import Anchor, ColouredEntries, CombinedEntries, ConditionalMap
 from mcjax.geometry.margins import Copula
 from mcjax.geometry.structure.basis import find_basis
@@ -29,8 +30,10 @@ MAX_FULL_SIZE = 64
 
 def analyse(
     model: Model, points: np.ndarray, given: np.ndarray | None, max_updates: float
-) -> tuple[ConditionalMap, Copula, np.ndarray]:
+) -> tuple[ConditionalMap, Copula, np.ndarray, Unbounding | None]:
     """The map around the posterior's centre, a proposal for its scales, and better `points`.
+
+    It also gives the change of coordinates under which the map holds, if it needs one.
 
     Args:
         points: where the chains are, in rows.
@@ -61,6 +64,9 @@ def analyse(
         return laplace, ordering, *laplace.fit(start, np.where(spread > 0, np.fmin(spread, 1), 1))
 
     scales = find_scales(whole, points[:NUM_POINTS]) if given is None else given
+    original, is_latent = points, np.isin(np.arange(size), scales, invert=True)
+    if unbounding := find_unbounding(derivatives.states, points, is_latent):
+        derivatives.unbounding, points = unbounding, unbounding.places(points)
     laplace, ordering, centre, covariance = fitted(scales, np.median(points, axis=0))
     if given is None:
         # The chains may have been where a scale was too large to show. The fit knows better.
@@ -73,14 +79,17 @@ def analyse(
 
     curvature, combined, sd = laplace.curvature, None, np.sqrt(np.diag(covariance))
     anchor = laplace.anchor_at(centre, sd)
-    points = _brought_in(laplace, centre, sd, points)
+    before, points = points, _brought_in(laplace, centre, sd, points)
     if len(curvature.probes) > (1 if derivatives.dtype == np.float64 else FLOAT32_COLOURS):
         combined = find_basis(laplace, anchor, sd, points)
     if combined and len(combined.probes) >= len(curvature.probes):
         combined = None
     anchor = Anchor(*(x.astype(derivatives.dtype) for x in anchor))
     proposal = Copula.around(anchor.position[~curvature.is_free], covariance)
-    return conditional_map(curvature, ordering, anchor, curvature.outer, combined), proposal, points
+    transport = conditional_map(curvature, ordering, anchor, curvature.outer, combined)
+    if unbounding:
+        points = np.where(points == before, original, unbounding.logits(points))
+    return transport, proposal, points, unbounding
 
 
 def _brought_in(

@@ -5,9 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from mcjax.geometry.bounds import Unbounding
 from mcjax.jaxpr.equations import primitives
 from mcjax.jaxpr.program import Program
 from mcjax.jaxpr.rewrites.long_arrays import has_grouped_rows
+from mcjax.state import State
 from mcjax.target.density import hessian_products
 from mcjax.target.gradient import Inputs, Rewrites, replaying, trace_gradient
 from mcjax.target.model import Model
@@ -31,7 +33,13 @@ class NoStructureError(Exception):
 
 
 class Derivatives:
-    """Takes and gives NumPy arrays in float64. Curvature is minus the Hessian."""
+    """Takes and gives NumPy arrays in float64. Curvature is minus the Hessian.
+
+    Attributes:
+        unbounding: if it is set, all points and derivatives are in its coordinates.
+    """
+
+    unbounding: Unbounding | None = None
 
     def __init__(self, model: Model) -> None:
         self.size, self.dtype = model.layout.size, model.layout.dtype
@@ -73,7 +81,16 @@ class Derivatives:
             products[abs(products) < ROUNDINGS * noise] = 0
         return products
 
-    def _launch(self, point: np.ndarray, vectors: np.ndarray) -> tuple[jax.Array, ...]:
-        padded = np.zeros((self._width, self.size), self.dtype)
+    def states(self, points: np.ndarray) -> State:
+        """The states at points in rows."""
+        return State(points, *map(np.array, zip(*map(self.at, points), strict=True)))
+
+    def _launch(self, point: np.ndarray, vectors: np.ndarray) -> tuple[Any, ...]:
+        def multiply(point: np.ndarray, vectors: np.ndarray) -> tuple[jax.Array, ...]:
+            return self._program(self._inputs, point.astype(self.dtype), vectors.astype(self.dtype))
+
+        padded = np.zeros((self._width, self.size))
         padded[: len(vectors)] = vectors
-        return self._program(self._inputs, point.astype(self.dtype), padded)
+        if self.unbounding is None:
+            return multiply(point, padded)
+        return self.unbounding.multiply(lambda *x: jax.device_get(multiply(*x)), point, padded)

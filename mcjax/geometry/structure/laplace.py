@@ -16,6 +16,7 @@ from scipy.sparse.linalg import splu
 from mcjax.geometry.conditional import Anchor
 from mcjax.geometry.structure.derivatives import NoStructureError
 from mcjax.geometry.structure.hessian import Assembler, SparseCurvature
+from mcjax.geometry.structure.scales import MAX_SCALES
 
 MAX_NEWTON_STEPS, MAX_HALVINGS = 40, 12
 # A search ends when a step promises less than this gain in log-density.
@@ -32,6 +33,7 @@ KNOTS = np.array([1, 2, 3.5, 5])
 NEGLIGIBLE = 20
 # Where the curvature is not positive, its diagonal is raised by these shares in turn.
 DAMPINGS = 0, 0.01, 1, 100
+NOT_POSITIVE = f"the curvature is not positive even with up to {MAX_SCALES} scales held"
 
 
 class Gaussian:
@@ -116,7 +118,7 @@ class LaplaceApproximation:
         """In rows, draws of the latent variables' offsets from the anchor."""
         gaussian, rng = self._gaussian(anchor), np.random.default_rng(0)
         if not gaussian.is_positive:
-            raise NoStructureError("its curvature is not positive", is_final=False)
+            raise NoStructureError(NOT_POSITIVE, is_final=False)
         offsets = [gaussian.solve(gaussian.draw_gradient(rng)) for _ in range(count)]
         return self._is_latent * np.array(offsets)
 
@@ -223,7 +225,7 @@ class LaplaceApproximation:
             if not gain:  # rounding hides what is left
                 return point
             point = point + step
-        raise NoStructureError("its curvature is not positive", is_final=False)
+        raise NoStructureError(NOT_POSITIVE, is_final=False)
 
     def _value_beside(self, point: np.ndarray, offset: np.ndarray) -> float:
         return self._gradient(point + offset)[0]

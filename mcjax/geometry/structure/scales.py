@@ -10,7 +10,7 @@ import numpy as np
 from mcjax.geometry.structure.hessian import SparseCurvature
 
 # An independence proposal for more scales than this is seldom accepted.
-MAX_SCALES = 24
+MAX_SCALES = 12
 # The entries are compared so many standard deviations either side of a point.
 REACH = 8
 # A scale has at least so many entries that change sign. If more coordinates do than can be scales,

@@ -73,8 +73,11 @@ class Strategy(TrajectoryTuner):
         return self.current.extra.transport
 
     def price(self, incumbent: "Strategy", forecast: Forecast) -> float:
-        """The work that trying it would take, beside compiling its program."""
-        return math.inf
+        """The work that trying it would take, beside compiling its program.
+
+        The first incumbent is still untried if it gave way during the search.
+        """
+        return PROGRAM_WORK if forecast.is_slow else math.inf
 
     def best_cost(self, forecast: Forecast) -> float:
         """About its `cost` on a target that it suits well."""
@@ -90,11 +93,17 @@ class Strategy(TrajectoryTuner):
         vars(self).update(_tuning_of(first))
 
     def measure(self, forecast: Forecast) -> None:
-        """Set its `cost` and `is_sound` from its last window."""
+        """Set its `cost` and `is_sound` from its last window, unless that was one of the search."""
+        if not forecast.is_searching:
+            self.cost = forecast.autocorrelation_time * self._transition_work(forecast, forecast.steps)
+            self.is_sound = forecast.is_mixing and not self.has_seen_failures
+
+    def least_cost(self, forecast: Forecast) -> float:
+        """The part of its `cost` that is certain. Chains that still drift overstate the rest."""
         # The trajectories of the search are cut short, so they do not show what full ones take.
         steps = self._steps / 2 if forecast.is_searching else forecast.steps
-        self.cost = forecast.autocorrelation_time * self._transition_work(forecast, steps)
-        self.is_sound = forecast.is_mixing and not (forecast.is_searching or self.has_seen_failures)
+        time = min(forecast.autocorrelation_time, 2 * forecast.length)
+        return time * self._transition_work(forecast, steps)
 
     def _transition_work(self, forecast: Forecast, evaluations: float) -> float:
         return evaluations * forecast.evaluation_work

@@ -91,12 +91,12 @@ class StructureStrategy(Strategy):
         scale = self.current.metric.marginal_scale()
         if not self.is_asked_for and is_plainly_dense(forecast.evaluate, window.position[-1, 0], scale):
             raise UnsuitedError("the Hessian is dense", is_final=True)
-        work = np.inf if self.is_asked_for else forecast.draws * incumbent.cost
+        work = np.inf if self.is_asked_for else forecast.draws * incumbent.least_cost(forecast)
         factorisations = forecast.draws * TYPICAL_TIME * (NUM_PROPOSALS + 1)
         max_updates = min(work / factorisations / UPDATE_WORK, MAX_UPDATES)
         try:
             with np.errstate(all="ignore"):
-                transport, proposal, points = analyse(forecast.model, points, self.given, max_updates)
+                transport, proposal, points, unbounding = analyse(forecast.model, points, self.given, max_updates)
         except NoStructureError as reason:
             raise UnsuitedError(str(reason), reason.is_final) from reason
         if forecast.draws * TYPICAL_TIME * _transition_work(forecast, transport, TYPICAL_STEPS) > work:
@@ -105,7 +105,7 @@ class StructureStrategy(Strategy):
         names = np.array(forecast.model.layout.names())[transport.scales]
         self.scales, self.positions = listed(names) if len(names) else "", points.astype(dtype)
         self.current, self.fits_metric = self.current._replace(metric=Diagonal(np.ones((), dtype))), False
-        self._set(structure=Structure(transport, proposal, dtype.type(MANY_LOCAL)))
+        self._set(structure=Structure(transport, proposal, dtype.type(MANY_LOCAL), unbounding))
         self._search_afresh()
 
     def _transition_work(self, forecast: Forecast, evaluations: float) -> float:
@@ -121,7 +121,7 @@ class StructureStrategy(Strategy):
         share = window.position.dtype.type(MANY_LOCAL if is_stuck else FEW_LOCAL)
         draws = np.concatenate(window.position[:, healthy][..., structure.map.scales])
         proposal = structure.proposal if self.is_searching else structure.proposal.refitted(draws)
-        self._set(structure=Structure(structure.map, proposal, share))
+        self._set(structure=structure._replace(proposal=proposal, local_share=share))
         return float(np.exp(abs(np.log(proposal.width / structure.proposal.width)).max()))
 
     def _take_positions(self) -> np.ndarray | None:

@@ -24,7 +24,7 @@ from mcjax.state import Transitions, Tuning
 # Measurements are rough, so it takes this factor to change the incumbent, and a trial may cost the
 # work at stake over this factor.
 MARGIN = 2
-# After a window that is too short to tell, a trial needs this margin. With the usual one, `ratings`
+# After a window that is too short to tell, both need this margin. With the usual one, `ratings`
 # spends a fifth of its time on looking in vain.
 EARLY_MARGIN = 5
 # A strategy that did not suit looks again once warm-up has done this many times the work.
@@ -38,11 +38,13 @@ class TrialTuner(Tuner):
     Attributes:
         strategies: the first incumbent, and then the challengers in the order of their trials.
         number: the incumbent's place among them.
+        is_new: whether it has yet to run a window since it took over.
         next_price: of the cheapest trial that is left.
     """
 
     strategies: list[Strategy] = field(default_factory=list)
     number: int = 0
+    is_new: bool = False
     next_price: float = math.inf
 
     @classmethod
@@ -67,7 +69,8 @@ class TrialTuner(Tuner):
         prices = (x.price(self.incumbent, forecast) for x in self._untried if x.next_look < math.inf)
         self.next_price = PROGRAM_WORK + min(filter(None, prices), default=math.inf)
         self.is_searching = self.incumbent.is_searching
-        return has_changed or self.incumbent is not incumbent
+        self.is_new = self.incumbent is not incumbent
+        return has_changed or self.is_new
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -84,7 +87,7 @@ class TrialTuner(Tuner):
     @property
     def _untried(self) -> list[Strategy]:
         """The challengers that have never been measured, unless none may replace the incumbent."""
-        others = [] if self.incumbent.is_binding else self.strategies[1:]
+        others = [] if self.incumbent.is_binding else self.strategies
         return [x for x in others if x is not self.incumbent and x.cost == math.inf]
 
     def _reconsider(self, tried: np.ndarray, diverged: np.ndarray, work_left: float) -> bool:
@@ -99,11 +102,12 @@ class TrialTuner(Tuner):
         the target. So it cannot beat one that is sound.
         """
         incumbent = self.incumbent
-        if forecast.is_searching or forecast.length < TELLING_WINDOW or incumbent.needs_refit:
+        if forecast.is_searching:
             return None
+        margin = EARLY_MARGIN if forecast.length < TELLING_WINDOW or incumbent.needs_refit else MARGIN
         rivals = [x for x in self.strategies if x.is_sound or not forecast.is_mixing]
         best = min(rivals, key=lambda x: x.cost, default=incumbent)
-        return best if MARGIN * best.cost < incumbent.cost else None
+        return best if margin * best.cost < incumbent.cost else None
 
     def _challenger(
         self, window: Transitions, healthy: np.ndarray, forecast: Forecast, credit: float
@@ -112,7 +116,7 @@ class TrialTuner(Tuner):
         incumbent = self.incumbent
         margin = EARLY_MARGIN if forecast.length < TELLING_WINDOW else MARGIN
         for strategy in self._untried:
-            saving = forecast.draws * max(incumbent.cost - strategy.best_cost(forecast), 0)
+            saving = forecast.draws * max(incumbent.least_cost(forecast) - strategy.best_cost(forecast), 0)
             allowed = max((forecast.work_done + saving) / margin + credit - PROGRAM_WORK, 0)
             is_early = forecast.is_searching and strategy.needs_arrival
             if is_early or strategy.next_look > forecast.work_done:
@@ -145,6 +149,7 @@ class TrialTuner(Tuner):
         self.incumbent.update(transitions, healthy)
 
     def refit(self, window: Transitions, healthy: np.ndarray, evaluate: Evaluate | None) -> float:
+        self.is_new = False
         return self.incumbent.refit(window, healthy, evaluate)
 
     def copy_chains(self, source: np.ndarray) -> None:
@@ -152,7 +157,7 @@ class TrialTuner(Tuner):
 
     @property
     def needs_refit(self) -> bool:
-        return self.incumbent.needs_refit
+        return self.is_new or self.incumbent.needs_refit
 
     @property
     def has_seen_failures(self) -> bool:
