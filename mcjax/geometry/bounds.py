@@ -16,8 +16,8 @@ from mcjax.storage.codec import stored
 
 # This far out, only the Jacobian of a logit is left of its gradient, which is then one.
 FAR_LOGIT, TOLERANCE = 30.0, 0.01
-# A variable's bounds are far away if they are so many of its standard deviations from its mean.
-CLEARANCE = 4.0
+# A variable's bounds are far away if they are so many of its standard deviations from its centre.
+CLEARANCE = 3.0
 
 
 @stored("is_logit")
@@ -55,6 +55,11 @@ class Unbounding(NamedTuple):
         bend = gradient * stretch * slope + slope**2 + 2 * stretch * self.is_logit
         return *self._pulled_back(places, value, gradient), stretch * products + bend * vectors
 
+    def where_clear(self, centre: np.ndarray, sd: np.ndarray) -> "Unbounding | None":
+        """For only those variables whose bounds are far from places with these moments."""
+        is_clear = self.is_logit & (0.5 - abs(centre - 0.5) > CLEARANCE * sd)
+        return Unbounding(is_clear) if is_clear.any() else None
+
     def _pulled_back(self, places: Any, value: Any, gradient: Any) -> tuple[Any, Any]:
         volume, stretch, slope = self._at(places)
         xp = places.__array_namespace__()
@@ -73,10 +78,8 @@ class Unbounding(NamedTuple):
         return xp.clip(places, margin, 1 - margin)
 
 
-def find_unbounding(evaluate: Evaluate, points: np.ndarray, is_latent: np.ndarray) -> Unbounding | None:
-    """For the latent logits whose bounds are far from all `points`; None if there are none."""
-    ends = np.where(is_latent, [[-FAR_LOGIT], [FAR_LOGIT]], points[0])
+def find_unbounding(evaluate: Evaluate, point: np.ndarray, is_latent: np.ndarray) -> Unbounding | None:
+    """For all the latent variables that are logits; None if there are none."""
+    ends = np.where(is_latent, [[-FAR_LOGIT], [FAR_LOGIT]], point)
     is_logit = is_latent & (abs(evaluate(ends).gradient - [[1], [-1]]) < TOLERANCE).all(0)
-    places = Unbounding(is_logit).places(points)
-    is_logit &= 0.5 - abs(places.mean(0) - 0.5) > CLEARANCE * places.std(0)
     return Unbounding(is_logit) if is_logit.any() else None

@@ -16,7 +16,7 @@ from mcjax.state import Chains
 MIN_SHORTFALL = 4
 # Where no number of draws would do, it is taken to need this many times as many.
 ENDLESS_SHORTFALL = 100
-# A run goes back at most so often.
+# A run goes back at most so often, and only while that leads to other moves.
 MAX_RETURNS = 2
 
 
@@ -24,7 +24,7 @@ def resumed(
     paused: Warming, chains: Chains, tally: Tally, shortfall: float, evaluation_work: float
 ) -> Warming | None:
     """Warm-up again, from where sampling has brought the `chains`; None if that should not pay."""
-    if shortfall < MIN_SHORTFALL or paused.num_returns >= MAX_RETURNS:
+    if shortfall < MIN_SHORTFALL or paused.num_returns >= MAX_RETURNS or paused.is_fruitless:
         return None
     work_left = (shortfall if shortfall < math.inf else ENDLESS_SHORTFALL) * tally.evaluations
     work_left *= evaluation_work
@@ -32,7 +32,7 @@ def resumed(
     if not warming.tuner._reconsider(tally.tried, tally.diverged, work_left):
         return None
     warming.chains, warming.num_returns = chains, paused.num_returns + 1
-    warming.began = chains.iteration
+    warming.began, warming.is_fruitless = chains.iteration, True
     warming.total_evaluations += int(tally.evaluations)
     warming.evaluations, warming.work_left = 0.0, work_left
     warming.enter(REFINE)

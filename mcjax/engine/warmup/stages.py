@@ -126,7 +126,7 @@ def _adapt(
         )
         forecast = _forecast(warming, executor, window, budget, evaluate, length, steps)
         if _choose_moves(warming, window, forecast, clock):
-            is_over = False
+            is_over = warming.is_fruitless = False
             if warming.tuner.is_searching:  # the new moves start afresh
                 warming.enter(SEARCH)
             elif warming.tuner.needs_refit:  # their first window is no longer than it must be

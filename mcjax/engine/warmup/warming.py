@@ -42,6 +42,7 @@ class Warming:
         affordable_steps: how many evaluations `max_seconds` has been seen to allow a transition.
         num_returns: how often sampling has gone back to it.
         began: the number of transitions before the last such return. Its limits count from there.
+        is_fruitless: whether the moves are still those from before that return.
         work_left: what sampling was then found to need.
     """
 
@@ -65,6 +66,7 @@ class Warming:
     affordable_steps: float = 0.0
     num_returns: int = 0
     began: int = 0
+    is_fruitless: bool = False
     work_left: float = 0.0
 
     @property

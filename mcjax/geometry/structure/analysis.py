@@ -5,6 +5,7 @@ import numpy as np
 from mcjax.geometry.bounds import Unbounding, find_unbounding
 from mcjax.geometry.conditional import Anchor, ColouredEntries, CombinedEntries, ConditionalMap
 from mcjax.geometry.margins import Copula
+from mcjax.geometry.points import rms
 from mcjax.geometry.structure.basis import find_basis
 from mcjax.geometry.structure.derivatives import Derivatives, NoStructureError
 from mcjax.geometry.structure.elimination import Ordering, order_for_elimination
@@ -17,6 +18,8 @@ from mcjax.target.model import Model
 
 # The scales are looked for at so many points.
 NUM_POINTS = 3
+# So many draws of the approximation tell how widely the latent variables spread.
+NUM_DRAWS = 32
 # Beyond this Fisher divergence for each latent variable, the Gaussian is no guide to them.
 MAX_MISFIT = 1.0
 # A scale is far out from so many standard deviations.
@@ -44,7 +47,7 @@ def analyse(
         NoStructureError: with the reason why there is no such map.
     """
     derivatives, size = Derivatives(model), model.layout.size
-    pattern, outer = find_pattern(derivatives, points[0])
+    pattern, outer = find_pattern(derivatives, points[:2])
     whole = _confirmed(
         SparseCurvature(derivatives, pattern, outer, np.ones(size, bool)), points[:2]
     )
@@ -64,10 +67,20 @@ def analyse(
         return laplace, ordering, *laplace.fit(start, np.where(spread > 0, np.fmin(spread, 1), 1))
 
     scales = find_scales(whole, points[:NUM_POINTS]) if given is None else given
-    original, is_latent = points, np.isin(np.arange(size), scales, invert=True)
-    if unbounding := find_unbounding(derivatives.states, points, is_latent):
-        derivatives.unbounding, points = unbounding, unbounding.places(points)
-    laplace, ordering, centre, covariance = fitted(scales, np.median(points, axis=0))
+    original, start = points, np.median(points, axis=0)
+    unbounding = find_unbounding(derivatives.states, start, whole.without(scales).is_free)
+    if unbounding:
+        derivatives.unbounding = unbounding
+        try:
+            laplace, _, start, _ = fitted(scales, unbounding.places(start))
+            sd = rms(laplace.draw_offsets(start, NUM_DRAWS))
+            start, unbounding = unbounding.logits(start), unbounding.where_clear(start, sd)
+        except NoStructureError:  # the mode of some variable is at its bound
+            start, unbounding = np.median(points, axis=0), None
+        derivatives.unbounding = unbounding
+    if unbounding:
+        start, points = unbounding.places(start), unbounding.places(points)
+    laplace, ordering, centre, covariance = fitted(scales, start)
     if given is None:
         # The chains may have been where a scale was too large to show. The fit knows better.
         offsets = laplace.draw_offsets(centre, 2 * NUM_POINTS)

@@ -15,16 +15,17 @@ KEPT_SHARE = 0.8
 
 
 def find_outer_products(
-    derivatives: Derivatives, point: np.ndarray, known: np.ndarray, dense: np.ndarray
+    derivatives: Derivatives, points: np.ndarray, known: np.ndarray, dense: np.ndarray
 ) -> np.ndarray:
     """Rows whose outer products, beside those of `known`, explain some of the `dense` rows.
 
-    There are none if the dense part is not positive definite and of very low rank.
+    There are none if the dense part is not positive definite and of very low rank. It must be
+    the same at the first and the last of `points`.
     """
     rng, size = np.random.default_rng(0), derivatives.size
     tolerance, nothing = np.finfo(derivatives.dtype).eps ** 0.6, np.zeros((0, size))
 
-    def columns_at(indices: np.ndarray) -> np.ndarray:
+    def columns_at(indices: np.ndarray, point: np.ndarray = points[0]) -> np.ndarray:
         vectors = (np.arange(size) == indices[:, None]).astype(float)
         return derivatives.times(point, vectors, known).T
 
@@ -46,9 +47,10 @@ def find_outer_products(
 
     groups = np.arange(len(chosen)).reshape(NUM_GROUPS, -1)
     estimates = np.array([columns[:, x] @ np.linalg.pinv(vectors[:, x]) for x in groups])
+    both = np.stack([columns, columns_at(chosen, points[-1])])
     misses = np.array(
         [
-            abs(columns[:, x] - y @ vectors[:, x]).sum(1)
+            abs(both[..., x] - y @ vectors[:, x]).sum(2).max(0)
             for x, y in zip(groups, estimates, strict=True)
         ]
     )

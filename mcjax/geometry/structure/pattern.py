@@ -32,18 +32,18 @@ class _DenseRowsError(Exception):
 
 
 def find_pattern(
-    derivatives: Derivatives, point: np.ndarray
+    derivatives: Derivatives, points: np.ndarray
 ) -> tuple[sparse.csr_array, np.ndarray]:
     """The pattern of a sparse matrix, and rows whose outer products are the rest of the curvature.
 
-    The pattern is symmetric, and may hold a few entries that are in fact zero.
+    The pattern is that at the first of `points`. It is symmetric, and may hold a few entries that are in fact zero.
     """
     size, outer = derivatives.size, np.zeros((0, derivatives.size))
     while True:
         try:
-            rows, columns = _Prober(derivatives, point, outer).entries_among(np.arange(size))
+            rows, columns = _Prober(derivatives, points[0], outer).entries_among(np.arange(size))
         except _DenseRowsError as dense:
-            found = find_outer_products(derivatives, point, outer, dense.rows)
+            found = find_outer_products(derivatives, points, outer, dense.rows)
             outer = np.vstack([outer, found])
             if not len(found) or len(outer) > MAX_RANK:
                 raise NoStructureError("its Hessian is dense") from None

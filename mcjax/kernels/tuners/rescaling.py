@@ -27,6 +27,7 @@ class RescalingStrategy(Strategy):
     """
 
     name = "partial centring"
+    fits_once = True
 
     scales: str = ""
     num_fits: int = 0
@@ -56,6 +57,7 @@ class RescalingStrategy(Strategy):
         self.scales = listed(np.array(forecast.model.layout.names())[found.log_ratio.sources])
         self._adopt_map(found, window, healthy, forecast.evaluate)
         self._forget_failures()
+        self.num_fits = 0
 
     def refit(self, window: Transitions, healthy: np.ndarray, evaluate: Evaluate | None) -> float:
         with np.errstate(all="ignore"):

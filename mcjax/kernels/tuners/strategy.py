@@ -46,6 +46,8 @@ class Strategy(TrajectoryTuner):
     name: ClassVar[str] = "HMC with a fitted metric"
     # Whether it can take over only once the chains have reached the bulk of the mass.
     needs_arrival: ClassVar[bool] = True
+    # Whether most of its fit is made when it takes over, so that a second trial may do better.
+    fits_once: ClassVar[bool] = False
 
     cost: float = math.inf
     is_sound: bool = False
@@ -88,9 +90,9 @@ class Strategy(TrajectoryTuner):
     ) -> None:
         """Fit itself to the `incumbent`'s last `window`, or raise `UnsuitedError`."""
 
-    def reset_to(self, first: "Strategy") -> None:
-        """Take the tuning that the first incumbent has reached, as the start of its own."""
-        vars(self).update(_tuning_of(first))
+    def starting_from(self, first: "Strategy") -> Self:
+        """A copy that is yet to be measured, with the tuning that the first incumbent reached."""
+        return replace(self, **_tuning_of(first), cost=math.inf, is_sound=False)
 
     def measure(self, forecast: Forecast) -> None:
         """Set its `cost` and `is_sound` from its last window, unless that was one of the search."""

@@ -43,7 +43,7 @@ class StructureStrategy(Strategy):
     """
 
     name = "the structured kernel"
-    needs_arrival = False
+    needs_arrival, fits_once = False, True
 
     is_asked_for: bool = False
     given: np.ndarray | None = None
@@ -107,6 +107,7 @@ class StructureStrategy(Strategy):
         self.current, self.fits_metric = self.current._replace(metric=Diagonal(np.ones((), dtype))), False
         self._set(structure=Structure(transport, proposal, dtype.type(MANY_LOCAL), unbounding))
         self._search_afresh()
+        self.num_fits = 0
 
     def _transition_work(self, forecast: Forecast, evaluations: float) -> float:
         return _transition_work(forecast, self.structure.map, self._steps)

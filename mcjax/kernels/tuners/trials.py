@@ -8,7 +8,8 @@ effective draw, which is counted from the trace and never from the clock. Then t
   which warm-up has done, and that which sampling would take as things are.
 
 So a wrong guess loses only a small factor, and a run that will soon be over compiles no second
-program. The stake grows with the run, so one that stays slow is given every strategy in turn.
+program. The stake grows with the run, so one that stays slow is given every strategy in
+turn, and then again from better points.
 """
 
 import math
@@ -27,7 +28,7 @@ MARGIN = 2
 # After a window that is too short to tell, both need this margin. With the usual one, `ratings`
 # spends a fifth of its time on looking in vain.
 EARLY_MARGIN = 5
-# A strategy that did not suit looks again once warm-up has done this many times the work.
+# A strategy gets another look once warm-up has done this many times the work.
 LOOK_GROWTH = 4
 
 
@@ -39,12 +40,14 @@ class TrialTuner(Tuner):
         strategies: the first incumbent, and then the challengers in the order of their trials.
         number: the incumbent's place among them.
         is_new: whether it has yet to run a window since it took over.
+        is_slow: whether sampling has just found it slow.
         next_price: of the cheapest trial that is left.
     """
 
     strategies: list[Strategy] = field(default_factory=list)
     number: int = 0
     is_new: bool = False
+    is_slow: bool = False
     next_price: float = math.inf
 
     @classmethod
@@ -64,9 +67,10 @@ class TrialTuner(Tuner):
             # an incumbent that has changed its moves must compile another program anyway.
             is_troubled = forecast.is_slow or incumbent.has_seen_failures
             credit = PROGRAM_WORK * (is_troubled + 2 * has_changed)
-            chosen = self._better(forecast) or self._challenger(window, healthy, forecast, credit)
-            self.number = [x is (chosen or incumbent) for x in self.strategies].index(True)
-        prices = (x.price(self.incumbent, forecast) for x in self._untried if x.next_look < math.inf)
+            if not self._go_back(forecast):
+                self._try_challengers(window, healthy, forecast, credit)
+        self.is_slow = False
+        prices = (x.price(self.incumbent, forecast) for x in self._challengers(True))
         self.next_price = PROGRAM_WORK + min(filter(None, prices), default=math.inf)
         self.is_searching = self.incumbent.is_searching
         self.is_new = self.incumbent is not incumbent
@@ -84,38 +88,43 @@ class TrialTuner(Tuner):
             return ()
         return (" ".join([f"Warm-up chose {incumbent.description}.", *notes]),)
 
-    @property
-    def _untried(self) -> list[Strategy]:
-        """The challengers that have never been measured, unless none may replace the incumbent."""
-        others = [] if self.incumbent.is_binding else self.strategies
-        return [x for x in others if x is not self.incumbent and x.cost == math.inf]
+    def _challengers(self, is_slow: bool) -> list[Strategy]:
+        """Those that have never been measured. Slow chains also earn some a second trial."""
+
+        def may_challenge(strategy: Strategy) -> bool:
+            is_untried = strategy is not self.incumbent and strategy.cost == math.inf
+            return strategy.next_look < math.inf and (is_untried or (is_slow and strategy.fits_once))
+
+        return [] if self.incumbent.is_binding else list(filter(may_challenge, self.strategies))
 
     def _reconsider(self, tried: np.ndarray, diverged: np.ndarray, work_left: float) -> bool:
-        self.incumbent.is_sound = False
+        self.incumbent.is_sound, self.is_slow = False, True
         has_learnt = self.incumbent._reconsider(tried, diverged, work_left)
         return has_learnt or MARGIN * self.next_price < work_left
 
-    def _better(self, forecast: Forecast) -> Strategy | None:
-        """An earlier incumbent that took far less work.
+    def _go_back(self, forecast: Forecast) -> bool:
+        """Change to an earlier incumbent that took far less work, and say whether there is one.
 
         The figure of one that was not sound may be too low, as its chains may have missed a part of
         the target. So it cannot beat one that is sound.
         """
         incumbent = self.incumbent
         if forecast.is_searching:
-            return None
+            return False
         margin = EARLY_MARGIN if forecast.length < TELLING_WINDOW or incumbent.needs_refit else MARGIN
         rivals = [x for x in self.strategies if x.is_sound or not forecast.is_mixing]
         best = min(rivals, key=lambda x: x.cost, default=incumbent)
-        return best if margin * best.cost < incumbent.cost else None
+        if margin * best.cost < incumbent.cost:
+            self.number = self._place(best)
+        return self.incumbent is not incumbent
 
-    def _challenger(
+    def _try_challengers(
         self, window: Transitions, healthy: np.ndarray, forecast: Forecast, credit: float
-    ) -> Strategy | None:
-        """The first that is worth a trial and that suits. It has then taken over."""
+    ) -> None:
+        """Let the first one take over that is worth a trial and that suits."""
         incumbent = self.incumbent
         margin = EARLY_MARGIN if forecast.length < TELLING_WINDOW else MARGIN
-        for strategy in self._untried:
+        for strategy in self._challengers(self.is_slow or forecast.is_slow):
             saving = forecast.draws * max(incumbent.least_cost(forecast) - strategy.best_cost(forecast), 0)
             allowed = max((forecast.work_done + saving) / margin + credit - PROGRAM_WORK, 0)
             is_early = forecast.is_searching and strategy.needs_arrival
@@ -123,15 +132,20 @@ class TrialTuner(Tuner):
                 continue
             if strategy.price(incumbent, forecast) > allowed:
                 continue
-            strategy.reset_to(self.strategies[0])
+            strategy.next_look = LOOK_GROWTH * forecast.work_done
+            fresh = strategy.starting_from(self.strategies[0])
             try:
-                strategy.take_over(incumbent, window, healthy, forecast)
+                fresh.take_over(incumbent, window, healthy, forecast)
             except UnsuitedError as reason:
                 strategy.objection = str(reason)
-                strategy.next_look = math.inf if reason.is_final else LOOK_GROWTH * forecast.work_done
+                strategy.next_look = math.inf if reason.is_final else strategy.next_look
             else:
-                return strategy
-        return None
+                self.number = self._place(strategy)
+                self.strategies[self.number] = fresh
+                return
+
+    def _place(self, strategy: Strategy) -> int:
+        return [x is strategy for x in self.strategies].index(True)
 
     def keep_moves(self) -> None:
         del self.strategies[1:]
