@@ -1,7 +1,7 @@
-"""See a bounded latent variable on its own scale, where its bounds are far away.
+"""See a bounded latent variable on its own scale, where its bounds are seldom met.
 
-A variable under a wide interval is sampled as the logit of its place there. If the model is linear in
-the variable, as a state-space model is, then only the logit makes the posterior curved. So the
+A variable under a wide interval is sampled as the logit of its place there. If the model is linear
+in the variable, as a state-space model is, then only the logit makes the posterior curved. So the
 structured kernel may run in coordinates where such variables are places between zero and one again.
 """
 
@@ -16,8 +16,6 @@ from mcjax.storage.codec import stored
 
 # This far out, only the Jacobian of a logit is left of its gradient, which is then one.
 FAR_LOGIT, TOLERANCE = 30.0, 0.01
-# A variable's bounds are far away if they are so many of its standard deviations from its centre.
-CLEARANCE = 3.0
 
 
 @stored("is_logit")
@@ -55,16 +53,13 @@ class Unbounding(NamedTuple):
         bend = gradient * stretch * slope + slope**2 + 2 * stretch * self.is_logit
         return *self._pulled_back(places, value, gradient), stretch * products + bend * vectors
 
-    def where_clear(self, centre: np.ndarray, sd: np.ndarray) -> "Unbounding | None":
-        """For only those variables whose bounds are far from places with these moments."""
-        is_clear = self.is_logit & (0.5 - abs(centre - 0.5) > CLEARANCE * sd)
-        return Unbounding(is_clear) if is_clear.any() else None
+    def is_inside(self, places: Any) -> Any:
+        return (~self.is_logit | (places == self._inner(places))).all(-1)
 
     def _pulled_back(self, places: Any, value: Any, gradient: Any) -> tuple[Any, Any]:
         volume, stretch, slope = self._at(places)
         xp = places.__array_namespace__()
-        is_inside = (~self.is_logit | (places == self._inner(places))).all(-1)
-        return xp.where(is_inside, value + volume, -xp.inf), stretch * gradient + slope
+        return xp.where(self.is_inside(places), value + volume, -xp.inf), stretch * gradient + slope
 
     def _at(self, places: Any) -> tuple[Any, Any, Any]:
         """The log of the Jacobian, the derivative of each logit, and that of its log."""
@@ -78,7 +73,9 @@ class Unbounding(NamedTuple):
         return xp.clip(places, margin, 1 - margin)
 
 
-def find_unbounding(evaluate: Evaluate, point: np.ndarray, is_latent: np.ndarray) -> Unbounding | None:
+def find_unbounding(
+    evaluate: Evaluate, point: np.ndarray, is_latent: np.ndarray
+) -> Unbounding | None:
     """For all the latent variables that are logits; None if there are none."""
     ends = np.where(is_latent, [[-FAR_LOGIT], [FAR_LOGIT]], point)
     is_logit = is_latent & (abs(evaluate(ends).gradient - [[1], [-1]]) < TOLERANCE).all(0)

@@ -13,8 +13,8 @@ from jax import Array, lax
 
 from mcjax.distributions.multivariate import cholesky_factor
 from mcjax.errors import ArgumentError
-from mcjax.geometry.directions import ScaledPoints
-from mcjax.geometry.points import MAX_POINTS
+from mcjax.geometry.directions import ScaledPoints, matching_scale
+from mcjax.geometry.points import MAX_POINTS, rms
 from mcjax.storage.codec import stored
 
 # Above this, a square matrix costs more to fit and to apply than it is likely to save.
@@ -51,6 +51,9 @@ class Metric(Protocol):
     def marginal_scale(self) -> np.ndarray:
         """About the standard deviation of each coordinate."""
 
+    def diagonal_fit(self, x: np.ndarray, g: np.ndarray, slack: Any) -> np.ndarray:
+        """The scales to begin a refit with, from centred positions and gradients in rows."""
+
     def refitted(self, points: ScaledPoints) -> "Metric":
         """A metric of the same form and shapes, fitted to `points`."""
 
@@ -78,6 +81,9 @@ class Diagonal(NamedTuple):
 
     def marginal_scale(self) -> np.ndarray:
         return np.asarray(self.scale, float)
+
+    def diagonal_fit(self, x: np.ndarray, g: np.ndarray, slack: Any) -> np.ndarray:
+        return matching_scale(rms(x), rms(g), slack)
 
     def refitted(self, points: ScaledPoints) -> Metric:
         return Diagonal(points.scale.astype(self.scale.dtype))
@@ -119,6 +125,9 @@ class Dense(NamedTuple):
 
     def marginal_scale(self) -> np.ndarray:
         return np.linalg.norm(self.factor.astype(float), axis=-1)
+
+    def diagonal_fit(self, x: np.ndarray, g: np.ndarray, slack: Any) -> np.ndarray:
+        return matching_scale(rms(x), rms(g), slack)
 
     def refitted(self, points: ScaledPoints) -> Metric:
         directions, factors = points.corrections(MAX_POINTS)
@@ -167,6 +176,12 @@ class LowRank(NamedTuple):
 
     def marginal_scale(self) -> np.ndarray:
         return np.asarray(self.scale, float)
+
+    def diagonal_fit(self, x: np.ndarray, g: np.ndarray, slack: Any) -> np.ndarray:
+        # One stiff direction dominates the gradient of every coordinate that it touches. So the
+        # scales are fitted to what the present directions leave.
+        left = rms(self.whiten(x)), rms(self.whiten_gradient(g))
+        return self.marginal_scale() * matching_scale(*left, slack)
 
     def refitted(self, points: ScaledPoints) -> Metric:
         corrections = points.few_corrections(MAX_LOW_RANK_POINTS)

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from mcjax.geometry.directions import ScaledPoints, matching_scale
+from mcjax.geometry.directions import ScaledPoints
 from mcjax.geometry.lanczos import Evaluate, mean_curvature
-from mcjax.geometry.metric import LowRank, Metric
+from mcjax.geometry.metric import Metric
 from mcjax.geometry.points import MAX_POINTS, as_rows, centred, rms, robust_weights, split
 from mcjax.state import State
 
@@ -39,12 +39,7 @@ def fit_metric(
     x = centred(as_rows(position), weight)
     g = None if gradient is None else centred(as_rows(gradient), weight)
     spread = rms(x)
-    scale = spread if g is None else matching_scale(spread, rms(g), slack)
-    if g is not None and isinstance(current, LowRank):
-        # One stiff direction dominates the gradient of every coordinate that it touches. So the
-        # diagonal is fitted to what the directions that are known already have left.
-        left = rms(current.whiten(x)), rms(current.whiten_gradient(g))
-        scale = current.marginal_scale() * matching_scale(*left, slack)
+    scale = spread if g is None else current.diagonal_fit(x, g, slack)
     moved = (spread > 0) & np.isfinite(scale) & (scale > 0)
     limit = np.finfo(position.dtype).max ** 0.4  # so that its square cannot overflow
     scale = np.clip(np.where(moved, scale, current.marginal_scale()), 1 / limit, limit)

@@ -7,9 +7,9 @@ the data. Its conditional mean lies between the two parts' means, so the map is
 
     position = pivot + (offset t^k + unit sqrt(1 + t²) reference) / (1 + t²),
 
-with k = 0 for a centred variable and k = 1 for one that is not. The pivot is the prior's mean, which
-may be linear in other coordinates, its locations. Each variable is thereby as centred as its own data
-warrant (Papaspiliopoulos, Roberts and Sköld 2007; Gorinova, Moore and Hoffman 2020).
+with k = 0 for a centred variable and k = 1 for one that is not. The pivot is the prior's mean,
+which may be linear in other coordinates, its locations. Each variable is thereby as centred as its
+own data warrant (Papaspiliopoulos, Roberts and Sköld 2007; Gorinova, Moore and Hoffman 2020).
 
 A scale may be bounded, as under a regularised horseshoe prior. Then 1 / t² has a floor added to it.
 
@@ -105,11 +105,13 @@ class Rescaling(NamedTuple):
         local = self._replace(offset=1.0)._at(position.astype(float))
         means = position + gradient * local.variance / self.precision
         weights = local.shift / local.variance
-        offset = (weights * (means - self.pivot.of(position))).sum(0) / (weights * local.shift).sum(0)
+        offset = (weights * (means - self.pivot.of(position))).sum(0) / (weights * local.shift).sum(
+            0
+        )
         offset = np.where(self.is_latent & np.isfinite(offset), offset, self.offset)
         return self._replace(offset=offset.astype(self.offset.dtype))
 
-    def _at(self, position: Any) -> "_Local":
+    def _at(self, position: Any) -> "_Terms":
         xp = position.__array_namespace__()
         free = xp.exp(xp.clip(self.log_ratio.of(position), -MAX_LOG_RATIO, MAX_LOG_RATIO))
         damping = 1 / (1 + self.floor * free**2)
@@ -117,18 +119,20 @@ class Rescaling(NamedTuple):
         variance = 1 / (1 + ratio**2)
         shift = self.offset * variance * xp.where(self.is_noncentred, ratio, 1)
         spread = self.unit * xp.sqrt(variance)
-        return _Local(self.pivot.of(position) + shift, shift, spread, variance, damping)
+        return _Terms(self.pivot.of(position) + shift, shift, spread, variance, damping)
 
-    def _pulled_back(self, local: "_Local", reference: Any, state: State) -> State:
+    def _pulled_back(self, local: "_Terms", reference: Any, state: State) -> State:
         xp, gradient, share = reference.__array_namespace__(), state.gradient, 1 - local.variance
         # How the position follows log t. The log of the Jacobian falls by `share`.
         motion = local.shift * (self.is_noncentred - 2 * share) - share * local.spread * reference
-        pulled = self.log_ratio.pull(local.damping * (motion * gradient - share), local.spread * gradient)
+        pulled = self.log_ratio.pull(
+            local.damping * (motion * gradient - share), local.spread * gradient
+        )
         logdensity = state.logdensity + xp.log(local.spread).sum(-1)
         return State(reference, logdensity, self.pivot.pull(gradient, pulled), state)
 
 
-class _Local(NamedTuple):
+class _Terms(NamedTuple):
     """The map at given scales and locations.
 
     Attributes:

@@ -3,8 +3,8 @@
 The probes are made with all but the scales at zero. A scale then moves no effect of a model that
 is not centred, so the likelihood's own curvature stays as it is, whatever its form.
 
-A scale is kept for what it buys. Its gradient's spread among the chains' points is the inverse of how
-far it can move in a step. Carrying the latent variables along must not make that worse.
+A scale is kept for what it buys. Its gradient's spread among the chains' points is the inverse of
+how far it can move in a step. Carrying the latent variables along must not make that worse.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,15 @@ from mcjax.geometry.lanczos import Evaluate
 from mcjax.geometry.locations import MIN_FOLLOWERS, find_locations
 from mcjax.geometry.points import at_most
 from mcjax.geometry.rescaling import MAX_LOG_RATIO, Rescaling, SparseLinear
-from mcjax.geometry.scale_probes import FEW_PROBES, MANY_PROBES, Prober, Scale, as_scale, candidates, shifted
+from mcjax.geometry.scale_probes import (
+    FEW_PROBES,
+    MANY_PROBES,
+    CurvatureReader,
+    Scale,
+    as_scale,
+    candidates,
+    shifted,
+)
 from mcjax.state import State
 
 # A fit reads at most so many points, and so many values.
@@ -24,15 +32,15 @@ MAX_POINTS, MAX_VALUES = 512, 2**21
 # A gradient has vanished if this share of it is left, and two means are the same if they differ by
 # this share of a standard deviation.
 NEGLIGIBLE = 0.05
-# The search ends after so many more candidates in a row have failed than have passed, or after so many
-# in all.
+# The search ends after so many more candidates in a row have failed than have passed, or after so
+# many in all.
 PATIENCE, MAX_CANDIDATES = 12, 2048
 # A variable follows at most so many scales. Under a horseshoe prior it has three.
 MAX_PARENTS = 3
 # Either part of a variable's curvature is taken to be at least this share of the other.
 MIN_PART = 1e-4
-# The map may shorten the steps of a scale by the first factor, as it also evens out their length. It
-# must lengthen them by the second, multiplied over all the scales.
+# The map may shorten the steps of a scale by the first factor, as it also evens out their length.
+# It must lengthen them by the second, multiplied over all the scales.
 MAX_LOSS, MIN_GAIN = 1.4, 1.5
 
 
@@ -52,19 +60,23 @@ class _Law(NamedTuple):
     is_noncentred: bool
 
 
-def find_rescaling(evaluate: Evaluate, position: np.ndarray, gradient: np.ndarray) -> Rescaling | None:
+def find_rescaling(
+    evaluate: Evaluate, position: np.ndarray, gradient: np.ndarray
+) -> Rescaling | None:
     """The map for points in rows, or None if none lets a scale move much further in a step."""
     position, gradient = fitted_points(position, gradient)
-    prober = Prober(evaluate, position, gradient)
-    origin, laws = _find_laws(prober)
+    reader = CurvatureReader(evaluate, position, gradient)
+    origin, laws = _find_laws(reader)
     while laws:
-        rescaling = _assembled(prober, origin, laws).refitted(position, gradient)
+        rescaling = _assembled(reader, origin, laws).refitted(position, gradient)
         pulled = rescaling.to_reference(State(position, 0, gradient)).gradient
-        indices = [law.scale.index for law in laws]
+        indices = [law.scale.coordinate for law in laws]
         gains = _spread(gradient[:, indices]) / _spread(pulled[:, indices])
         is_kept = gains * MAX_LOSS > 1
         if is_kept.all():
-            return _cast(rescaling, position.dtype) if np.log(gains).sum() > np.log(MIN_GAIN) else None
+            return (
+                _cast(rescaling, position.dtype) if np.log(gains).sum() > np.log(MIN_GAIN) else None
+            )
         laws = [law for law, flag in zip(laws, is_kept, strict=True) if flag]
     return None
 
@@ -75,12 +87,12 @@ def fitted_points(position: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarra
     return at_most(position, limit), at_most(gradient, limit)
 
 
-def _find_laws(prober: Prober) -> tuple[np.ndarray, list[_Law]]:
+def _find_laws(reader: CurvatureReader) -> tuple[np.ndarray, list[_Law]]:
     """The point at which all but the scales are zero, and the laws that show there."""
-    scales, is_free, misses = [], np.ones(len(prober.unit), bool), 0
-    for index in candidates(prober)[:MAX_CANDIDATES]:
+    scales, is_free, misses = [], np.ones(len(reader.unit), bool), 0
+    for index in candidates(reader)[:MAX_CANDIDATES]:
         is_free[index], misses = False, misses + 1
-        if (scale := as_scale(prober, index)) and _law_of(prober, is_free, scale):
+        if (scale := as_scale(reader, index)) and _law_of(reader, is_free, scale):
             scales.append(scale)
             misses = 0
         else:
@@ -88,25 +100,27 @@ def _find_laws(prober: Prober) -> tuple[np.ndarray, list[_Law]]:
         if misses >= PATIENCE + len(scales):
             break
     # A law is read again once the other scales are in their places.
-    laws = [law for scale in scales if (law := _law_of(prober, is_free, scale))]
-    return np.where(is_free, 0, prober.centre), laws
+    laws = [law for scale in scales if (law := _law_of(reader, is_free, scale))]
+    return np.where(is_free, 0, reader.centre), laws
 
 
-def _law_of(prober: Prober, is_free: np.ndarray, scale: Scale) -> _Law | None:
+def _law_of(reader: CurvatureReader, is_free: np.ndarray, scale: Scale) -> _Law | None:
     """The law of a scale that multiplies its variables or is their prior's sd; or else None.
 
     At zero, the gradient of a variable that is not centred is in proportion to t. That of a centred
     one holds its prior's mean times t².
     """
-    origin = np.where(is_free, 0, prober.centre)
-    points = shifted(origin, scale.index, [-scale.shift, scale.shift, scale.far_shift])
-    further = shifted(origin, scale.index, [0, -scale.far_shift])
-    gradient, weights = prober.gradients(np.vstack([points, further])), scale.influence * is_free
+    origin = np.where(is_free, 0, reader.centre)
+    points = shifted(origin, scale.coordinate, [-scale.shift, scale.shift, scale.far_shift])
+    further = shifted(origin, scale.coordinate, [0, -scale.far_shift])
+    gradient, weights = reader.gradients(np.vstack([points, further])), scale.influence * is_free
     force = gradient[:2] - gradient[2]
     slopes = np.log(force[1] / force[0]) / (2 * scale.shift)
 
     def varying_curvature(is_moved: np.ndarray) -> np.ndarray:
-        curvature = prober.read(points, prober.steps(2 if is_moved.sum() == 1 else FEW_PROBES, is_moved))[1]
+        curvature = reader.read(
+            points, reader.steps(2 if is_moved.sum() == 1 else FEW_PROBES, is_moved)
+        )[1]
         return curvature[:2] - curvature[2]
 
     vanishes = is_free & (abs(gradient[2]) < NEGLIGIBLE * abs(force).max(0)) & np.isfinite(slopes)
@@ -120,9 +134,11 @@ def _law_of(prober: Prober, is_free: np.ndarray, scale: Scale) -> _Law | None:
     # The noise of the data acts as a prior would, but its means differ from variable to variable.
     curvature = varying_curvature(is_free)
     slopes, means = np.log(curvature[1] / curvature[0]) / (4 * scale.shift), force[1] / curvature[1]
-    is_member = is_free & (curvature.max(0) * prober.unit**2 > MIN_PART) & np.isfinite(slopes + means)
+    is_member = (
+        is_free & (curvature.max(0) * reader.unit**2 > MIN_PART) & np.isfinite(slopes + means)
+    )
     common = np.median(means[is_member]) if is_member.sum() >= MIN_FOLLOWERS else 0
-    is_member &= abs(means - common) < NEGLIGIBLE * prober.unit
+    is_member &= abs(means - common) < NEGLIGIBLE * reader.unit
     if weights @ is_member > weights.sum() / 2:
         slopes = slopes[is_member]
         return _Law(scale, np.flatnonzero(is_member), slopes, 0 * slopes, False)
@@ -137,25 +153,28 @@ def _saturating(ratios: np.ndarray, shift: float) -> tuple[np.ndarray, np.ndarra
     return np.log(below / above) / (4 * shift), floor / inverses[2]
 
 
-def _assembled(prober: Prober, origin: np.ndarray, laws: list[_Law]) -> Rescaling:
+def _assembled(reader: CurvatureReader, origin: np.ndarray, laws: list[_Law]) -> Rescaling:
     """The map with no offsets."""
-    centre, size = prober.centre, len(origin)
-    parents, slopes, saturation = _strongest(laws, prober.spread)
+    centre, size = reader.centre, len(origin)
+    parents, slopes, saturation = _strongest(laws, reader.spread)
     is_latent, leaders = slopes[0] != 0, [laws[i] for i in np.unique(parents[0, slopes[0] != 0])]
     is_noncentred = is_latent & np.array([law.is_noncentred for law in laws])[parents[0]]
 
     def far_from(point: np.ndarray, laws: list[_Law]) -> np.ndarray:
         point = point.copy()
-        point[[law.scale.index for law in laws]] += [law.scale.far_shift for law in laws]
+        point[[law.scale.coordinate for law in laws]] += [law.scale.far_shift for law in laws]
         return point
 
-    steps = prober.orthogonal_steps(is_latent)
-    whole, fixed = prober.read(np.stack([centre, far_from(centre, leaders)]), steps)[1]
+    steps = reader.orthogonal_steps(is_latent)
+    whole, fixed = reader.read(np.stack([centre, far_from(centre, leaders)]), steps)[1]
     varying = whole - fixed
     pivot = SparseLinear(np.zeros((0, size), np.uint32), np.zeros((0, size)), np.zeros(size))
     if (is_centred := is_latent & ~is_noncentred).any():
-        steps, far = prober.steps(MANY_PROBES, is_centred), far_from(origin, [x for x in leaders if not x.is_noncentred])
-        pulls = prober.gradients(origin + steps) - prober.gradients(far + steps)
+        steps, far = (
+            reader.steps(MANY_PROBES, is_centred),
+            far_from(origin, [x for x in leaders if not x.is_noncentred]),
+        )
+        pulls = reader.gradients(origin + steps) - reader.gradients(far + steps)
         pivot, prior = find_locations(origin + steps, pulls, is_centred)
         varying = np.where(is_centred, prior, varying)
         is_latent[pivot.sources] = False
@@ -163,7 +182,10 @@ def _assembled(prober: Prober, origin: np.ndarray, laws: list[_Law]) -> Rescalin
     is_latent &= np.isfinite(fixed + varying) & (np.maximum(fixed, varying) > 0)
     fixed, varying = np.maximum(fixed, MIN_PART * varying), np.maximum(varying, MIN_PART * fixed)
     squared_ratio = np.where(is_latent, varying / fixed, 0)
-    indices, slopes = np.uint32([law.scale.index for law in laws])[parents], slopes * is_latent
+    indices, slopes = (
+        np.array([law.scale.coordinate for law in laws], np.uint32)[parents],
+        slopes * is_latent,
+    )
     level = np.log(squared_ratio / (1 - saturation)) / 2 - (slopes * centre[indices]).sum(0)
     return Rescaling(
         log_ratio=SparseLinear(indices, slopes, np.where(is_latent, level, -MAX_LOG_RATIO)),
@@ -183,7 +205,7 @@ def _strongest(laws: list[_Law], spread: np.ndarray) -> tuple[np.ndarray, ...]:
     """
     latent, slopes, saturation = (np.concatenate([law[i] for law in laws]) for i in (1, 2, 3))
     numbers = np.repeat(np.arange(len(laws)), [len(law.latent) for law in laws])
-    influence = abs(slopes) * spread[[law.scale.index for law in laws]][numbers]
+    influence = abs(slopes) * spread[[law.scale.coordinate for law in laws]][numbers]
     order = np.lexsort((-influence, latent))
     rank = np.arange(len(order)) - np.searchsorted(latent[order], latent[order])
     order, rank = order[rank < MAX_PARENTS], rank[rank < MAX_PARENTS]

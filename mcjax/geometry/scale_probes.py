@@ -1,8 +1,8 @@
 """Find which coordinates set the spread of which others, from differences of gradients alone.
 
 A scale is a coordinate on which the curvature of others depends. The diagonal of the curvature is
-read from a few gradients at points that are moved with random signs (Hutchinson 1989). So nothing is
-compiled, the Hessian may be dense, and chains that have never moved a scale can still show it.
+read from a few gradients at points that are moved with random signs (Hutchinson 1989). So nothing
+is compiled, the Hessian may be dense, and chains that have never moved a scale can still show it.
 """
 
 from typing import Any, NamedTuple
@@ -36,13 +36,13 @@ class Scale(NamedTuple):
         influence: for each coordinate, how far that shift moves the log of its curvature.
     """
 
-    index: int
+    coordinate: int
     shift: float
     far_shift: float
     influence: np.ndarray
 
 
-class Prober:
+class CurvatureReader:
     """Reads the curvature near the centre of points in rows.
 
     Attributes:
@@ -68,7 +68,9 @@ class Prober:
         """As `steps`, but from a Hadamard matrix, so that near neighbours add no noise."""
         moved = np.flatnonzero(is_moved)
         count = min(1 << len(moved).bit_length(), MOST_PROBES)
-        parity = np.bitwise_count(np.arange(count)[:, None] & 1 + np.arange(len(moved)) % (count - 1))
+        parity = np.bitwise_count(
+            np.arange(count)[:, None] & 1 + np.arange(len(moved)) % (count - 1)
+        )
         steps = np.tile(self.steps(2, moved)[0], (count, 1))
         steps[:, moved] *= np.where(parity % 2, -1, 1)
         return steps
@@ -92,28 +94,30 @@ def shifted(point: np.ndarray, index: int, shifts: Any) -> np.ndarray:
     return points
 
 
-def candidates(prober: Prober) -> np.ndarray:
+def candidates(reader: CurvatureReader) -> np.ndarray:
     """The coordinates, in the order of their effect on the sum of the logs of all curvatures.
 
     That effect is a second difference of the gradient, so one reading gives it for all of them.
     """
-    steps = prober.steps(MANY_PROBES // 2)
-    gradients = prober.gradients(prober.centre + np.vstack([steps, -steps, 0 * steps[0]]))
-    effect = abs(gradients[:-1].mean(0) - gradients[-1]) * prober.spread
+    steps = reader.steps(MANY_PROBES // 2)
+    gradients = reader.gradients(reader.centre + np.vstack([steps, -steps, 0 * steps[0]]))
+    effect = abs(gradients[:-1].mean(0) - gradients[-1]) * reader.spread
     return np.argsort(-np.nan_to_num(effect))
 
 
-def as_scale(prober: Prober, index: int) -> Scale | None:
+def as_scale(reader: CurvatureReader, index: int) -> Scale | None:
     """None if the curvature of no other coordinate has a part that this one can take away."""
-    steps, shifts = prober.steps(FEW_PROBES), FAR_SHIFT * np.arange(-2, 3)
-    changes = abs(np.diff(prober.gradients(shifted(prober.centre + steps[0], index, shifts)), axis=0))
+    steps, shifts = reader.steps(FEW_PROBES), FAR_SHIFT * np.arange(-2, 3)
+    changes = abs(
+        np.diff(reader.gradients(shifted(reader.centre + steps[0], index, shifts)), axis=0)
+    )
     is_spent = changes[[0, 3]] < SPENT * changes[[1, 2]]
     is_spent[:, index] = False
     if not is_spent.any():
         return None
-    shift = float(np.clip(2 * prober.spread[index], MIN_SHIFT, MAX_SHIFT))
-    curvature = prober.read(shifted(prober.centre, index, [-shift, shift]), steps)[1]
-    below, above = np.log(np.maximum(abs(curvature) * prober.unit**2, CURVATURE_FLOOR))
+    shift = float(np.clip(2 * reader.spread[index], MIN_SHIFT, MAX_SHIFT))
+    curvature = reader.read(shifted(reader.centre, index, [-shift, shift]), steps)[1]
+    below, above = np.log(np.maximum(abs(curvature) * reader.unit**2, CURVATURE_FLOOR))
     rise = np.nan_to_num((above - below) / 2, posinf=0, neginf=0)
     falls = is_spent * np.stack([rise, -rise]).clip(0)  # on the way down, and on the way up
     side = int(falls.sum(1).argmax())

@@ -18,7 +18,14 @@ SCHEDULE_SIZE = 1024
 
 
 @stored(
-    "num_steps", "step_scale", "max_halvings", "curvature", "structure", "jumps", "proposal", transport="warp"
+    "num_steps",
+    "step_scale",
+    "max_halvings",
+    "curvature",
+    "structure",
+    "jumps",
+    "proposal",
+    transport="warp",
 )
 class Schedule(NamedTuple):
     """Equally likely trajectories, of which each transition picks one whatever its state.

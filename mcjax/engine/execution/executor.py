@@ -72,7 +72,9 @@ class Executor:
             still = map_tuning(self._idle_tuning, lambda x: np.full(count, x))
             self._programs_for(count).chunk_for(still)  # once, before the threads want it
             threaded = self._is_long(count)
-            return concatenate(self._map_groups(lambda x, _: x.step(unknown, still), tiles, count, threaded))
+            return concatenate(
+                self._map_groups(lambda x, _: x.step(unknown, still), tiles, count, threaded)
+            )
         return concatenate(self._map_groups(lambda group, _: group.start(positions), tiles, count))
 
     def advance(

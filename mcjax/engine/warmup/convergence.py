@@ -100,7 +100,9 @@ def _disagreement(window: Transitions) -> float:
     between, within = halves.mean(0).var(0, ddof=1), halves.var(0).mean(0)
     with np.errstate(all="ignore"):
         ratio = np.where(between == 0, 0, between / within).max()
-    return float(np.nan_to_num(ratio, nan=np.inf) / chance_factor(halves.shape[1] - 1, len(between)))
+    return float(
+        np.nan_to_num(ratio, nan=np.inf) / chance_factor(halves.shape[1] - 1, len(between))
+    )
 
 
 def slowest_time(window: Transitions, length: int) -> float:

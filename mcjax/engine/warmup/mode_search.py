@@ -3,7 +3,8 @@
 Each start ascends until it is as high as the chains are. If the density then has no valley on a
 path from it to a chain, the two are in one region.
 
-A low, wide region around the chains has no valley, and may still hold most of the mass. Rays show it.
+A low, wide region around the chains has no valley, and may still hold most of the mass. Rays show
+it.
 """
 
 from collections.abc import Callable

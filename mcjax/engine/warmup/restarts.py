@@ -6,9 +6,9 @@ regions may well not be the best there is, so they first try new starts.
 `init` is a start too, if it is higher than any region that the chains have found, or as high as
 one that few of them found. The regions are then compared by their mass, as any others are.
 
-So is a far higher point that lies uphill from `init`. Latent variables that start independently push
-every chain to a large scale. At `init` they are usually equal, so an ascent from there ends at a small
-scale, with variables to match.
+So is a far higher point that lies uphill from `init`. Latent variables that start independently
+push every chain to a large scale. At `init` they are usually equal, so an ascent from there ends at
+a small scale, with variables to match.
 """
 
 from contextlib import suppress
@@ -24,6 +24,7 @@ from mcjax.engine.warmup.starts import is_finite, start_radius
 from mcjax.errors import CallbackError
 from mcjax.geometry.ascent import ascend_on_host
 from mcjax.geometry.lanczos import Evaluate
+from mcjax.geometry.structure.screening import is_plainly_dense
 from mcjax.state import Chains, State, Transitions, concatenate
 
 # A chain is lost when it has been stuck for so many windows.
@@ -39,7 +40,7 @@ MAX_STARTS, MAX_STARTS_PER_CHAIN = 768, 48
 TRUSTED_FINDS, TELLING_RESTARTS = 3, 12
 # The ascent from `init` takes at most so many steps. With fewer coordinates than the second number,
 # dispersed starts reach small scales by themselves.
-ASCENT_STEPS, MIN_ASCENT_SIZE = 24, 16
+ASCENT_STEPS, MIN_ASCENT_SIZE = 24, 24
 
 
 @dataclass
@@ -93,6 +94,9 @@ class Restarts:
         """Replace `init` by a point uphill from it, if that is far higher than any chain has been.
 
         The top of a normal density is half the dimension above its draws. This asks for twice that.
+        Only the structured kernel can weigh such a point against the chains, so the Hessian must
+        not be dense. A chain there would otherwise only stick, which costs `horseshoe` several
+        times over.
         """
         size, is_first = window.position.shape[-1], not self.has_ascended
         self.has_ascended = True
@@ -105,13 +109,25 @@ class Restarts:
             return evaluate(points.astype(dtype))
 
         with suppress(CallbackError), np.errstate(all="ignore"):
+            scale = window.position.std((0, 1))
+            if is_plainly_dense(evaluate, window.position[-1, 0], scale):
+                return
             start = evaluate(self.init[None])
             rates = 1 / abs(start.gradient).max(1)
             end = ascend_on_host(
-                evaluate_rounded, start, lambda x: x, rates, max_steps=ASCENT_STEPS, memory=8, level=level
+                evaluate_rounded,
+                start,
+                lambda x: x,
+                rates,
+                max_steps=ASCENT_STEPS,
+                memory=8,
+                level=level,
             )
             if end.logdensity[0] >= level:
-                self.init, self.init_height = end.position[0].astype(dtype), float(end.logdensity[0])
+                self.init, self.init_height = (
+                    end.position[0].astype(dtype),
+                    float(end.logdensity[0]),
+                )
 
     def should_try_init(self, window: Transitions, healthy: np.ndarray) -> bool:
         """Whether `init` is yet to be tried, and may be in a region that starts seldom reach."""

@@ -189,7 +189,11 @@ def _refine(warming: Warming, window: Transitions, evaluate: Evaluate) -> bool:
     if warming.work > limit and not tuner.needs_refit:
         return True
     sampled = max(warming.expected_draws, MIN_SEEN) * warming.autocorrelation_time
-    if is_mixing and 2 * length * num_chains > max(sampled, wanted) and warming.stage_length > length:
+    if (
+        is_mixing
+        and 2 * length * num_chains > max(sampled, wanted)
+        and warming.stage_length > length
+    ):
         return True  # another window would be longer than all of sampling
     if not is_mixing or change > convergence.METRIC_HOLDS or tuner.needs_refit:
         warming.window_length *= 2
@@ -235,7 +239,13 @@ def _fan_out(warming: Warming, executor: Executor, left: int, report: Callable[[
 
 
 def _forecast(
-    warming: Warming, executor: Executor, window: Transitions, budget: Budget, evaluate: Evaluate, length: int, steps: float
+    warming: Warming,
+    executor: Executor,
+    window: Transitions,
+    budget: Budget,
+    evaluate: Evaluate,
+    length: int,
+    steps: float,
 ) -> Forecast:
     return Forecast(
         model=executor.model,

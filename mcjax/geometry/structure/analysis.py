@@ -1,11 +1,12 @@
 """From a density and a few points of its chains to the map that the structured kernel needs."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from mcjax.geometry.bounds import Unbounding, find_unbounding
 from mcjax.geometry.conditional import Anchor, ColouredEntries, CombinedEntries, ConditionalMap
 from mcjax.geometry.margins import Copula
-from mcjax.geometry.points import rms
 from mcjax.geometry.structure.basis import find_basis
 from mcjax.geometry.structure.derivatives import Derivatives, NoStructureError
 from mcjax.geometry.structure.elimination import Ordering, order_for_elimination
@@ -18,8 +19,8 @@ from mcjax.target.model import Model
 
 # The scales are looked for at so many points.
 NUM_POINTS = 3
-# So many draws of the approximation tell how widely the latent variables spread.
-NUM_DRAWS = 32
+# Of so many draws of an approximation that ignores the bounds, this share must lie within them.
+NUM_DRAWS, MIN_INSIDE = 32, 0.3
 # Beyond this Fisher divergence for each latent variable, the Gaussian is no guide to them.
 MAX_MISFIT = 1.0
 # A scale is far out from so many standard deviations.
@@ -67,45 +68,56 @@ def analyse(
         return laplace, ordering, *laplace.fit(start, np.where(spread > 0, np.fmin(spread, 1), 1))
 
     scales = find_scales(whole, points[:NUM_POINTS]) if given is None else given
-    original, start = points, np.median(points, axis=0)
-    unbounding = find_unbounding(derivatives.states, start, whole.without(scales).is_free)
-    if unbounding:
-        derivatives.unbounding = unbounding
-        try:
-            laplace, _, start, _ = fitted(scales, unbounding.places(start))
-            sd = rms(laplace.draw_offsets(start, NUM_DRAWS))
-            start, unbounding = unbounding.logits(start), unbounding.where_clear(start, sd)
-        except NoStructureError:  # the mode of some variable is at its bound
-            start, unbounding = np.median(points, axis=0), None
-        derivatives.unbounding = unbounding
-    if unbounding:
-        start, points = unbounding.places(start), unbounding.places(points)
-    laplace, ordering, centre, covariance = fitted(scales, start)
+    laplace, ordering, centre, covariance = fitted(scales, np.median(points, axis=0))
     if given is None:
         # The chains may have been where a scale was too large to show. The fit knows better.
         offsets = laplace.draw_offsets(centre, 2 * NUM_POINTS)
         more = find_scales(laplace.curvature, centre + offsets[::2], offsets[1::2])
         if 0 < len(more) <= MAX_SCALES - len(scales):
             laplace, ordering, centre, covariance = fitted(np.append(scales, more), centre)
-    if not laplace.misfit(centre) < MAX_MISFIT:
-        raise NoStructureError("its latent variables are far from Gaussian", is_final=False)
-
     curvature, combined, sd = laplace.curvature, None, np.sqrt(np.diag(covariance))
-    anchor = laplace.anchor_at(centre, sd)
-    before, points = points, _brought_in(laplace, centre, sd, points)
+    unbounding, misfit = _best_coordinates(laplace, centre)
+    if not misfit < MAX_MISFIT:
+        raise NoStructureError("the latent variables are far from Gaussian", is_final=False)
+
+    points = seen = _brought_in(laplace, centre, sd, points)
+    if unbounding is None:
+        anchor = laplace.anchor_at(centre, sd)
+    else:  # a conditional mode may lie beyond the bounds, so the anchor cannot follow it
+        derivatives.unbounding, seen = unbounding, unbounding.places(points)
+        anchor = _fixed_anchor(unbounding.places(centre), len(sd))
     if len(curvature.probes) > (1 if derivatives.dtype == np.float64 else FLOAT32_COLOURS):
-        combined = find_basis(laplace, anchor, sd, points)
+        combined = find_basis(laplace, anchor, sd, seen)
     if combined and len(combined.probes) >= len(curvature.probes):
         combined = None
     anchor = Anchor(*(x.astype(derivatives.dtype) for x in anchor))
     proposal = Copula.around(anchor.position[~curvature.is_free], covariance)
     transport = conditional_map(curvature, ordering, anchor, curvature.outer, combined)
-    if unbounding:
-        points = np.where(points == before, original, unbounding.logits(points))
     return transport, proposal, points, unbounding
 
 
-def _brought_in(
+def _best_coordinates(
+    laplace: LaplaceApproximation, centre: np.ndarray
+) -> tuple[Unbounding | None, float]:
+    """The change of coordinates, if any, under which the Gaussian fits best, and its misfit."""
+    derivatives, misfit = laplace.curvature.derivatives, laplace.misfit(centre)
+    unbounding = find_unbounding(derivatives.states, centre, laplace.curvature.is_free)
+    if unbounding is None:
+        return None, misfit
+    derivatives.unbounding, places, other = unbounding, unbounding.places(centre), np.inf
+    with suppress(NoStructureError):
+        if unbounding.is_inside(places + laplace.draw_offsets(places, NUM_DRAWS)).mean() > MIN_INSIDE:
+            other = laplace.misfit(places)
+    derivatives.unbounding = None
+    return (unbounding, other) if other < misfit else (None, misfit)
+
+
+def _fixed_anchor(position: np.ndarray, num_scales: int) -> Anchor:
+    no_ramps = np.zeros((0, num_scales), position.dtype)
+    return Anchor(position, np.zeros((0, num_scales, len(position)), position.dtype), no_ramps, no_ramps)
+
+
+def _brought_in(def _brought_in(
     laplace: LaplaceApproximation, centre: np.ndarray, sd: np.ndarray, points: np.ndarray
 ) -> np.ndarray:
     """`points`, with draws at the centre in place of those whose scales have negligible mass.
@@ -160,7 +172,7 @@ def _confirmed(curvature: SparseCurvature, points: np.ndarray) -> SparseCurvatur
     outer = abs(curvature.outer)
     error = abs(curvature.times(points[-1], vector[None])[0] - matrix @ vector)
     if not (error <= eps**0.4 * (abs(matrix) @ vector + outer @ vector @ outer)).all():
-        raise NoStructureError("the pattern of its Hessian changes from place to place")
+        raise NoStructureError("the pattern of the Hessian changes from place to place")
     kept = np.flatnonzero(entries.any(0))
     pattern = symmetric_pattern(curvature.rows[kept], curvature.columns[kept], size)
     return SparseCurvature(curvature.derivatives, pattern, curvature.outer, curvature.is_free)
@@ -175,8 +187,7 @@ def untuned_map(layout: Layout, scales: np.ndarray) -> tuple[ConditionalMap, Cop
     pattern = symmetric_pattern(*np.triu_indices(size if size <= MAX_FULL_SIZE else 0), size)
     colouring = Colouring(pattern, np.isin(np.arange(size), scales, invert=True))
     ordering = order_for_elimination(colouring.pattern, np.inf)
-    no_drift, no_ramps = (np.zeros(x, layout.dtype) for x in [(0, count, size), (0, count)])
-    origin = Anchor(np.zeros(size, layout.dtype), no_drift, no_ramps, no_ramps)
+    origin = _fixed_anchor(np.zeros(size, layout.dtype), count)
     no_outer = np.zeros((0, size))
     proposal = Copula.around(np.zeros(count, layout.dtype), np.eye(count))
     return conditional_map(colouring, ordering, origin, no_outer, None), proposal

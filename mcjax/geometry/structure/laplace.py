@@ -31,6 +31,8 @@ DRIFT_REACH, MAX_NEWTON_ERROR = 3, 0.5
 KNOTS = np.array([1, 2, 3.5, 5])
 # Scales have negligible mass if their log-density is this far below the peak.
 NEGLIGIBLE = 20
+# So many draws measure the misfit.
+MISFIT_DRAWS = 9
 # Where the curvature is not positive, its diagonal is raised by these shares in turn.
 DAMPINGS = 0, 0.01, 1, 100
 NOT_POSITIVE = f"the curvature is not positive even with up to {MAX_SCALES} scales held"
@@ -123,15 +125,17 @@ class LaplaceApproximation:
         return self._is_latent * np.array(offsets)
 
     def misfit(self, anchor: np.ndarray) -> float:
-        """The Fisher divergence of the Gaussian at the anchor, for each latent variable."""
-        (offset,), gaussian, outer = (
-            self.draw_offsets(anchor, 1),
-            self._gaussian(anchor),
-            self.curvature.outer,
-        )
-        expected = -gaussian.matrix @ offset - outer @ offset @ outer
-        error = self._gradient(anchor + offset)[1] - expected
-        return float(error @ gaussian.solve(error) / self._is_latent.sum())
+        """The Fisher divergence of the Gaussian at the anchor, for each latent variable.
+
+        It is the median of a few draws, without those at which the density is not finite.
+        """
+        gaussian, outer, misfits = self._gaussian(anchor), self.curvature.outer, []
+        slope = self._gradient(anchor)[1]
+        for offset in self.draw_offsets(anchor, MISFIT_DRAWS):
+            value, gradient = self._gradient(anchor + offset)
+            error = gradient - slope + gaussian.matrix @ offset + outer @ offset @ outer
+            misfits += [error @ gaussian.solve(error)] if np.isfinite(value) else []
+        return float(np.median(misfits or [np.inf]) / self._is_latent.sum())
 
     def are_negligible(self, centre: np.ndarray, points: np.ndarray) -> list[bool]:
         """For each of `points`, whether its scales have negligible mass and lead to no better peak.

@@ -36,7 +36,8 @@ def find_pattern(
 ) -> tuple[sparse.csr_array, np.ndarray]:
     """The pattern of a sparse matrix, and rows whose outer products are the rest of the curvature.
 
-    The pattern is that at the first of `points`. It is symmetric, and may hold a few entries that are in fact zero.
+    The pattern is that at the first of `points`. It is symmetric, and may hold a few entries that
+    are in fact zero.
     """
     size, outer = derivatives.size, np.zeros((0, derivatives.size))
     while True:
@@ -46,7 +47,7 @@ def find_pattern(
             found = find_outer_products(derivatives, points, outer, dense.rows)
             outer = np.vstack([outer, found])
             if not len(found) or len(outer) > MAX_RANK:
-                raise NoStructureError("its Hessian is dense") from None
+                raise NoStructureError("the Hessian is dense") from None
         else:
             return symmetric_pattern(rows, columns, size), outer
 
@@ -87,7 +88,7 @@ class _Prober:
         occupied = [self._occupied(rows, columns, numbers % x) for x in moduli]
         first, second = (sparse.csr_array(x) for x in occupied[:2])
         if np.diff(first.indptr).astype(float) @ np.diff(second.indptr) > MAX_CANDIDATES:
-            raise NoStructureError("its Hessian has too many entries")
+            raise NoStructureError("the Hessian has too many entries")
         row, a, b = pairs_by_row(first, second)
         a, b = first.indices[a].astype(int), second.indices[b]
         column = a + moduli[0] * ((a - b) % moduli[1])
@@ -109,7 +110,7 @@ class _Prober:
             vectors[:, columns] = weights * (buckets == batch[:, None])
             products = self._derivatives.times(self._point, vectors, self._outer)
             if not np.isfinite(products).all():
-                raise NoStructureError("its Hessian is not finite")
+                raise NoStructureError("the Hessian is not finite")
             occupied[:, batch] = products[:, rows].T != 0
         return occupied
 

@@ -54,8 +54,8 @@ class RetryPolicy:
     def review(self, mixture: StepMixture) -> bool:
         """Begin or end retries if the counts call for it, and say whether it did."""
         was_active = self.active
-        # A trajectory that crosses a wall and comes back fails at every step size. Retries would also
-        # hide the divergences that reveal a spike of the density there.
+        # A trajectory that crosses a wall and comes back fails at every step size. Retries would
+        # also hide the divergences that reveal a spike of the density there.
         is_beside_wall = self.outside > 2 + WALLED_SHARE * self.seen
         if is_beside_wall or self.futile > MAX_FUTILE * self.made + 10:
             self.active = self.allowed = False

@@ -18,7 +18,8 @@ MAX_MIXTURE_SIZE = 12
 MAX_COMPONENTS = 8
 # The fits of one warm-up take about as long as this much work does.
 FIT_WORK = 1e9
-# Each fit takes the chains further along an arm, so warm-up goes on until one has had so many points.
+# Each fit takes the chains further along an arm, so warm-up goes on until one has had so many
+# points.
 ENOUGH_POINTS = 2000
 
 
@@ -58,7 +59,7 @@ class MixtureStrategy(Strategy):
 
 
 def _fitted(points: np.ndarray) -> TMixture | None:
-    """The proposal for `(draw, chain, size)` points; None if they lie in a plane or have run away."""
+    """The proposal for `(draw, chain, size)` points; None if they allow no fit."""
     rows = as_rows(points).astype(float)
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         centre, factor = rows.mean(0), np.linalg.cholesky(np.atleast_2d(np.cov(rows.T)))

@@ -15,7 +15,8 @@ from mcjax.state import State, Transitions
 
 # Tracing and compiling another program takes about as long as this much work does.
 PROGRAM_WORK = 4e9
-# The steps of a trajectory, and the autocorrelation time, under a strategy that suits a target well.
+# The steps of a trajectory, and the autocorrelation time, under a strategy that suits a target
+# well.
 TYPICAL_STEPS, TYPICAL_TIME = 3, 1.5
 
 
@@ -97,7 +98,9 @@ class Strategy(TrajectoryTuner):
     def measure(self, forecast: Forecast) -> None:
         """Set its `cost` and `is_sound` from its last window, unless that was one of the search."""
         if not forecast.is_searching:
-            self.cost = forecast.autocorrelation_time * self._transition_work(forecast, forecast.steps)
+            self.cost = forecast.autocorrelation_time * self._transition_work(
+                forecast, forecast.steps
+            )
             self.is_sound = forecast.is_mixing and not self.has_seen_failures
 
     def least_cost(self, forecast: Forecast) -> float:

@@ -58,7 +58,8 @@ class StructureStrategy(Strategy):
     @property
     def description(self) -> str:
         scales = f"the scales {self.scales}" if self.scales else "no scales"
-        return f"{self.name}, with {self.structure.map.is_latent.sum():,} latent variables and {scales}"
+        count = self.structure.map.is_latent.sum()
+        return f"{self.name}, with {count:,} latent variables and {scales}"
 
     @property
     def is_binding(self) -> bool:
@@ -89,22 +90,32 @@ class StructureStrategy(Strategy):
 
         points, dtype = window.position[-1].astype(float), window.position.dtype
         scale = self.current.metric.marginal_scale()
-        if not self.is_asked_for and is_plainly_dense(forecast.evaluate, window.position[-1, 0], scale):
+        if not self.is_asked_for and is_plainly_dense(
+            forecast.evaluate, window.position[-1, 0], scale
+        ):
             raise UnsuitedError("the Hessian is dense", is_final=True)
         work = np.inf if self.is_asked_for else forecast.draws * incumbent.least_cost(forecast)
         factorisations = forecast.draws * TYPICAL_TIME * (NUM_PROPOSALS + 1)
         max_updates = min(work / factorisations / UPDATE_WORK, MAX_UPDATES)
         try:
             with np.errstate(all="ignore"):
-                transport, proposal, points, unbounding = analyse(forecast.model, points, self.given, max_updates)
+                transport, proposal, points, unbounding = analyse(
+                    forecast.model, points, self.given, max_updates
+                )
         except NoStructureError as reason:
             raise UnsuitedError(str(reason), reason.is_final) from reason
-        if forecast.draws * TYPICAL_TIME * _transition_work(forecast, transport, TYPICAL_STEPS) > work:
+        if (
+            forecast.draws * TYPICAL_TIME * _transition_work(forecast, transport, TYPICAL_STEPS)
+            > work
+        ):
             raise UnsuitedError("factorising the Hessian costs too much")
 
         names = np.array(forecast.model.layout.names())[transport.scales]
         self.scales, self.positions = listed(names) if len(names) else "", points.astype(dtype)
-        self.current, self.fits_metric = self.current._replace(metric=Diagonal(np.ones((), dtype))), False
+        self.current, self.fits_metric = (
+            self.current._replace(metric=Diagonal(np.ones((), dtype))),
+            False,
+        )
         self._set(structure=Structure(transport, proposal, dtype.type(MANY_LOCAL), unbounding))
         self._search_afresh()
         self.num_fits = 0

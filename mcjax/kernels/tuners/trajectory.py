@@ -27,9 +27,9 @@ SEARCH_STEPS = 4, 12
 # Where an evaluation takes this much work, refitting the metric costs little beside a window. So
 # trajectories take fewer steps between refits, which halves the warm-up of `tall`.
 COSTLY_EVALUATION, COSTLY_SEARCH_STEPS = 1e6, (2, 4)
-# A trajectory is sized for a spread of at most so many times the distance that the last ones covered
-# along the widest axis. Chains that drift or stick overstate the spread by any factor, and no length
-# of trajectory would bring them together.
+# A trajectory is sized for a spread of at most so many times the distance that the last ones
+# covered along the widest axis. Chains that drift or stick overstate the spread by any factor, and
+# no length of trajectory would bring them together.
 MAX_SPREAD_PER_JUMP = 2.0
 # The most steps in a trajectory: at the tuned step size, at a finer one, and at the last retry.
 MAX_STEPS, MAX_FINE_STEPS, MAX_RETRY_STEPS = 512, 8192, 2**15

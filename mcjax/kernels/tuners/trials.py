@@ -1,7 +1,8 @@
 """The tuner of the default kernel, which tries strategies and keeps the one that measures best.
 
 One strategy is the incumbent. After each window it is measured by the work that it took for each
-effective draw, which is counted from the trace and never from the clock. Then two things may happen.
+effective draw, which is counted from the trace and never from the clock. Then two things may
+happen.
 
 - If an earlier incumbent measured far better, that one takes over again.
 - Otherwise a challenger may take over, if trying it costs a small share of the work at stake: that
@@ -93,7 +94,9 @@ class TrialTuner(Tuner):
 
         def may_challenge(strategy: Strategy) -> bool:
             is_untried = strategy is not self.incumbent and strategy.cost == math.inf
-            return strategy.next_look < math.inf and (is_untried or (is_slow and strategy.fits_once))
+            return strategy.next_look < math.inf and (
+                is_untried or (is_slow and strategy.fits_once)
+            )
 
         return [] if self.incumbent.is_binding else list(filter(may_challenge, self.strategies))
 
@@ -111,7 +114,9 @@ class TrialTuner(Tuner):
         incumbent = self.incumbent
         if forecast.is_searching:
             return False
-        margin = EARLY_MARGIN if forecast.length < TELLING_WINDOW or incumbent.needs_refit else MARGIN
+        margin = (
+            EARLY_MARGIN if forecast.length < TELLING_WINDOW or incumbent.needs_refit else MARGIN
+        )
         rivals = [x for x in self.strategies if x.is_sound or not forecast.is_mixing]
         best = min(rivals, key=lambda x: x.cost, default=incumbent)
         if margin * best.cost < incumbent.cost:
@@ -125,7 +130,9 @@ class TrialTuner(Tuner):
         incumbent = self.incumbent
         margin = EARLY_MARGIN if forecast.length < TELLING_WINDOW else MARGIN
         for strategy in self._challengers(self.is_slow or forecast.is_slow):
-            saving = forecast.draws * max(incumbent.least_cost(forecast) - strategy.best_cost(forecast), 0)
+            saving = forecast.draws * max(
+                incumbent.least_cost(forecast) - strategy.best_cost(forecast), 0
+            )
             allowed = max((forecast.work_done + saving) / margin + credit - PROGRAM_WORK, 0)
             is_early = forecast.is_searching and strategy.needs_arrival
             if is_early or strategy.next_look > forecast.work_done:

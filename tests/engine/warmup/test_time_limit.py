@@ -8,7 +8,8 @@ import mcjax
 from mcjax.engine.execution.executor import Executor
 from mcjax.engine.execution.interruption import StopSignal
 from mcjax.engine.warmup import stages, window
-from mcjax.kernels.tuners.jumps import JumpTuner
+from mcjax.kernels.tuners.strategy import Strategy
+from mcjax.kernels.tuners.trials import TrialTuner
 
 pytestmark = pytest.mark.filterwarnings("ignore::mcjax.DiagnosisWarning")
 OPTIONS = {"key": 0, "num_chains": 16, "num_draws": 20}
@@ -49,8 +50,8 @@ def test_a_window_ends_where_it_is_and_draws_follow(monkeypatch):
 
 
 def test_no_transition_outlasts_its_share_of_the_time(monkeypatch):
-    monkeypatch.setattr(JumpTuner, "_time", 1e4)
-    monkeypatch.setattr(JumpTuner, "choose_moves", lambda *_: False)
+    monkeypatch.setattr(Strategy, "_time", 1e4)
+    monkeypatch.setattr(TrialTuner, "choose_moves", lambda *_: False)
     result, pieces = sample_with_time_for(monkeypatch, 20_000)
     assert max(pieces) <= window.TRANSITION_SHARE * 20_000
     assert 32 < result.stats["n_steps"].max() <= window.TRANSITION_SHARE * 20_000 / 16
@@ -59,12 +60,12 @@ def test_no_transition_outlasts_its_share_of_the_time(monkeypatch):
 def test_new_moves_that_were_slow_to_find_are_not_taken(monkeypatch):
     def slow_choice(tuner, *_):
         shares.append(0.6)
-        tuner.choice = "It chose new moves."
+        tuner.strategies[1].objection = "it was slow to find"
         return True
 
     shares = [0.0]
-    monkeypatch.setattr(JumpTuner, "choose_moves", slow_choice)
+    monkeypatch.setattr(TrialTuner, "choose_moves", slow_choice)
     monkeypatch.setattr(StopSignal, "share_spent", lambda _: shares[-1])
     (note, *others) = mcjax.sample(funnel, np.zeros(5), max_seconds=1e6, **OPTIONS).diagnosis.notes
     assert "cut short" in note
-    assert "It chose new moves." not in others
+    assert "slow to find" not in str(others)

@@ -10,7 +10,7 @@ import pytest
 import mcjax
 from mcjax import kernels
 from mcjax.engine.warmup import stages, window
-from mcjax.kernels.tuners import structure
+from mcjax.kernels.tuners import structure, trials
 from tests.assertions import assert_chain_mean
 from tests.engine.long_runs import assert_same, kinds, small_steps
 from tests.geometry.structure.models import Counts, Groups, Walk
@@ -38,8 +38,9 @@ def named():
 @pytest.fixture
 def free_setup(monkeypatch):
     """These models are so small that compiling a second program would not pay."""
-    monkeypatch.setattr(structure, "SETUP_WORK", 1)
-    monkeypatch.setattr(structure, "_structured_work", lambda *_: 0)
+    monkeypatch.setattr(trials, "PROGRAM_WORK", 0)
+    monkeypatch.setattr(structure.StructureStrategy, "price", lambda *_: 0)
+    monkeypatch.setattr(structure, "_transition_work", lambda *_: 1)
 
 
 def test_asked_for_by_name_it_samples_a_deep_funnel(named):
@@ -65,7 +66,7 @@ def test_it_is_saved_and_extended(named, tmp_path):
 @pytest.mark.slow
 def test_warm_up_resumes_with_its_structure(named, tmp_path, monkeypatch):
     def until_structured(warming, *args, advance=stages.advance):
-        if warming.tuner.structure:
+        if warming.tuner.tuning.extra.structure:
             raise ZeroDivisionError
         return advance(warming, *args)
 
@@ -164,7 +165,7 @@ def test_without_a_second_derivative_it_stays_hmc_and_says_so():
         return -jnp.sum(once_differentiable(x) ** 2) / 2
 
     result = mcjax.sample(logdensity, np.zeros(40), key=0, kernel=kernels.structured())
-    assert "kept HMC with a fitted metric, as JAX cannot differentiate" in result.diagnosis.notes[0]
+    assert "not use the structured kernel, as JAX cannot differentiate" in result.diagnosis.notes[0]
     assert_chain_mean(result.draws**2, 1)
 
 
@@ -193,9 +194,7 @@ def test_a_kernel_that_the_user_configured_does_not_look_for_structure(free_setu
 def test_an_easy_model_pays_nothing_for_the_question(monkeypatch):
     monkeypatch.delattr("mcjax.geometry.structure.analysis.analyse")
     result = mcjax.sample(lambda x: -x @ x / 2, np.zeros(40), key=0)
-    assert result.diagnosis.notes == (
-        "Warm-up kept HMC with a fitted metric, as no other promised to pay.",
-    )
+    assert not result.diagnosis.notes
 
 
 @pytest.mark.parametrize(
