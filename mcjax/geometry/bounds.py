@@ -20,7 +20,10 @@ FAR_LOGIT, TOLERANCE = 30.0, 0.01
 
 @stored("is_logit")
 class Unbounding(NamedTuple):
-    """The change from the marked logits to places. Its methods take JAX or NumPy arrays."""
+    """The change from the marked logits to places. Its methods take JAX or NumPy arrays.
+
+    Those that give derivatives take one point.
+    """
 
     is_logit: Any
 
@@ -59,7 +62,8 @@ class Unbounding(NamedTuple):
     def _pulled_back(self, places: Any, value: Any, gradient: Any) -> tuple[Any, Any]:
         volume, stretch, slope = self._at(places)
         xp = places.__array_namespace__()
-        return xp.where(self.is_inside(places), value + volume, -xp.inf), stretch * gradient + slope
+        is_inside, gradient = self.is_inside(places), stretch * gradient + slope
+        return xp.where(is_inside, value + volume, -xp.inf), xp.where(is_inside, gradient, 0)
 
     def _at(self, places: Any) -> tuple[Any, Any, Any]:
         """The log of the Jacobian, the derivative of each logit, and that of its log."""
@@ -78,5 +82,5 @@ def find_unbounding(
 ) -> Unbounding | None:
     """For all the latent variables that are logits; None if there are none."""
     ends = np.where(is_latent, [[-FAR_LOGIT], [FAR_LOGIT]], point)
-    is_logit = is_latent & (abs(evaluate(ends).gradient - [[1], [-1]]) < TOLERANCE).all(0)
+    is_logit = is_latent & (abs(evaluate(ends).gradient + np.sign(ends)) < TOLERANCE).all(0)
     return Unbounding(is_logit) if is_logit.any() else None

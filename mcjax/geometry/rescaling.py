@@ -5,11 +5,12 @@ scales. If the variable is centred, as in u ~ Normal(m, sigma), then a comes fro
 from the prior. If it is not, as in u = m + sigma z, then a comes from the prior of z and a t² from
 the data. Its conditional mean lies between the two parts' means, so the map is
 
-    position = pivot + (offset t^k + unit sqrt(1 + t²) reference) / (1 + t²),
+    position = (offset + pivot t²) / (1 + t²) + unit reference / sqrt(1 + t²)   if it is centred,
+    position = offset t / (1 + t²) + unit reference / sqrt(1 + t²)              if it is not.
 
-with k = 0 for a centred variable and k = 1 for one that is not. The pivot is the prior's mean,
-which may be linear in other coordinates, its locations. Each variable is thereby as centred as its
-own data warrant (Papaspiliopoulos, Roberts and Sköld 2007; Gorinova, Moore and Hoffman 2020).
+The pivot is the prior's mean, which may be linear in other coordinates, its locations. Each
+variable is thereby as centred as its own data warrant (Papaspiliopoulos, Roberts and Sköld 2007;
+Gorinova, Moore and Hoffman 2020).
 
 A scale may be bounded, as under a regularised horseshoe prior. Then 1 / t² has a floor added to it.
 
@@ -61,10 +62,11 @@ class SparseLinear(NamedTuple):
 
 @stored("log_ratio", "floor", "pivot", "offset", "unit", "is_noncentred", "precision")
 class Rescaling(NamedTuple):
-    """The map. A coordinate that it leaves alone has a t of zero, no pivot and no offset.
+    """The map. A coordinate that it leaves alone has a t of zero and no offset.
 
     Attributes:
         log_ratio: gives log t, as it would be with no `floor`.
+        pivot: zero for a variable that is not centred.
         unit: makes the reference about as wide as the position is at the posterior's centre.
         precision: a, which only a fit reads.
     """
@@ -102,16 +104,14 @@ class Rescaling(NamedTuple):
 
         A Newton step takes each variable to its conditional mean, and so removes its own noise.
         """
-        local = self._replace(offset=1.0)._at(position.astype(float))
-        means = position + gradient * local.variance / self.precision
+        without, local = (self._replace(offset=x)._at(position.astype(float)) for x in (0.0, 1.0))
+        means = position + gradient * local.variance / self.precision - without.centre
         weights = local.shift / local.variance
-        offset = (weights * (means - self.pivot.of(position))).sum(0) / (weights * local.shift).sum(
-            0
-        )
+        offset = (weights * means).sum(0) / (weights * local.shift).sum(0)
         offset = np.where(self.is_latent & np.isfinite(offset), offset, self.offset)
         return self._replace(offset=offset.astype(self.offset.dtype))
 
-    def _at(self, position: Any) -> "_Terms":
+    def _at(self, position: Any) -> "_AtScales":
         xp = position.__array_namespace__()
         free = xp.exp(xp.clip(self.log_ratio.of(position), -MAX_LOG_RATIO, MAX_LOG_RATIO))
         damping = 1 / (1 + self.floor * free**2)
@@ -119,33 +119,39 @@ class Rescaling(NamedTuple):
         variance = 1 / (1 + ratio**2)
         shift = self.offset * variance * xp.where(self.is_noncentred, ratio, 1)
         spread = self.unit * xp.sqrt(variance)
-        return _Terms(self.pivot.of(position) + shift, shift, spread, variance, damping)
+        pivoted = self.pivot.of(position) * ratio**2 * variance
+        return _AtScales(pivoted, shift, spread, variance, damping)
 
-    def _pulled_back(self, local: "_Terms", reference: Any, state: State) -> State:
+    def _pulled_back(self, local: "_AtScales", reference: Any, state: State) -> State:
         xp, gradient, share = reference.__array_namespace__(), state.gradient, 1 - local.variance
         # How the position follows log t. The log of the Jacobian falls by `share`.
-        motion = local.shift * (self.is_noncentred - 2 * share) - share * local.spread * reference
+        motion = local.shift * (self.is_noncentred - 2 * share) + 2 * local.variance * local.pivoted
+        motion -= share * local.spread * reference
         pulled = self.log_ratio.pull(
             local.damping * (motion * gradient - share), local.spread * gradient
         )
         logdensity = state.logdensity + xp.log(local.spread).sum(-1)
-        return State(reference, logdensity, self.pivot.pull(gradient, pulled), state)
+        return State(reference, logdensity, self.pivot.pull(share * gradient, pulled), state)
 
 
-class _Terms(NamedTuple):
+class _AtScales(NamedTuple):
     """The map at given scales and locations.
 
     Attributes:
-        shift: the part of the `centre` that is not the pivot.
+        pivoted, shift: the parts of the `centre` that come from the pivot and from the offset.
         variance: 1 / (1 + t²).
         damping: the share of a change in the `log_ratio` that log t follows.
     """
 
-    centre: Any
+    pivoted: Any
     shift: Any
     spread: Any
     variance: Any
     damping: Any
+
+    @property
+    def centre(self) -> Any:
+        return self.pivoted + self.shift
 
 
 def _gather(values: Any, indices: Any) -> Any:

@@ -135,7 +135,7 @@ def _law_of(reader: CurvatureReader, is_free: np.ndarray, scale: Scale) -> _Law 
     curvature = varying_curvature(is_free)
     slopes, means = np.log(curvature[1] / curvature[0]) / (4 * scale.shift), force[1] / curvature[1]
     is_member = (
-        is_free & (curvature.max(0) * reader.unit**2 > MIN_PART) & np.isfinite(slopes + means)
+        is_free & (abs(curvature).max(0) * reader.unit**2 > MIN_PART) & np.isfinite(slopes + means)
     )
     common = np.median(means[is_member]) if is_member.sum() >= MIN_FOLLOWERS else 0
     is_member &= abs(means - common) < NEGLIGIBLE * reader.unit

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.nn import logsumexp
 
 from mcjax._util.precision import remedy
 from mcjax.diagnosis import Problem
@@ -20,6 +21,7 @@ from mcjax.geometry.margins import Copula
 from mcjax.geometry.sparse import SparseFactor
 from mcjax.kernels.accept import accept
 from mcjax.kernels.leapfrog import state_at
+from mcjax.kernels.t_mixture import TMixture
 from mcjax.state import REFERENCE_LP, Info, State
 from mcjax.storage.codec import stored
 from mcjax.target.density import Density
@@ -36,7 +38,7 @@ TOLERATED_ERRORS = 0.1
 PLAUSIBLE_SCORE = 2.5
 
 
-@stored("map", "proposal", "local_share", "unbounding")
+@stored("map", "proposal", "local_share", "unbounding", "mixture")
 class Structure(NamedTuple):
     """The tuning of the moves.
 
@@ -44,12 +46,14 @@ class Structure(NamedTuple):
         local_share: of the proposals that are steps of a random walk, and not fresh draws. Where
             the map is poor, as far out in a tail, only a short step can pass.
         unbounding: if there is one, the whole transition runs in its coordinates.
+        mixture: if there is one, it gives the fresh draws. It has two degrees of freedom.
     """
 
     map: ConditionalMap
     proposal: Copula
     local_share: Any
     unbounding: Unbounding | None = None
+    mixture: TMixture | None = None
 
 
 class _Site(NamedTuple):
@@ -64,7 +68,7 @@ def move_scales(
     normal: Array, uniform: Array, density: Density, state: State, structure: Structure
 ) -> tuple[State, SparseFactor, Info]:
     """Make one proposal for each pair of uniform numbers. Also give the new scales' metric."""
-    transport, proposal, local_share = jax.tree.map(jnp.asarray, structure[:3])
+    transport, proposal, local_share, _, mixture = jax.tree.map(jnp.asarray, structure)
     count, size = len(uniform) // 2, len(transport.scales)
     # The first pass only factorises at the chain's own scales, so that this is compiled just once.
     normal = jnp.pad(jnp.reshape(normal, (count, size)), ((1, 0), (0, 0)))
@@ -74,7 +78,9 @@ def move_scales(
         # The elimination is the same at any scales, so the accept step must not choose it.
         factor = conditional.factor._replace(elimination=None)
         rounding = conditional.rounding(position, transport.is_latent)
-        return _Site(factor, proposal.log_prob(scores), rounding)
+        if mixture is None:
+            return _Site(factor, proposal.log_prob(scores), rounding)
+        return _Site(factor, logsumexp(mixture.log_terms(position[transport.scales])[0]), rounding)
 
     def begin(new: MapAtScales, scores: Array, _: Array, state: State, reference: Array) -> Any:
         state = state._replace(extra=site(new, scores, state.position))
@@ -102,7 +108,13 @@ def move_scales(
         choice = uniform[index, 0] / local_share
         length = LONGEST_STEP * (SHORTEST_STEP / LONGEST_STEP) ** choice / max(size, 1) ** 0.5
         stepped = state.position[transport.scales] + length * proposal.local_step(normal[index])
-        scales = jnp.where(choice < 1, stepped, proposal.draw(normal[index]))
+        if mixture is None:
+            drawn = proposal.draw(normal[index])
+        else:
+            drawn = _draw(
+                mixture, normal[index], (uniform[index, 0] - local_share) / (1 - local_share)
+            )
+        scales = jnp.where(choice < 1, stepped, drawn)
         inputs = transport.at(density, scales), proposal.scores_of(scales), uniform[index]
         state, reference, outcome = lax.cond(index == 0, begin, attempt, *inputs, state, reference)
         return state, reference, totals + outcome
@@ -121,6 +133,15 @@ def move_scales(
         REFERENCE_LP: state.logdensity + factor.log_determinant,
     }
     return state._replace(extra=None), factor._replace(elimination=transport.elimination), info
+
+
+def _draw(mixture: TMixture, normal: Array, uniform: Array) -> Array:
+    """`uniform` picks a component. Its place within that one's share gives the random variance."""
+    weights = jnp.exp(mixture.log_weights)
+    ends = jnp.cumsum(weights)
+    k = jnp.sum(ends[:-1] < uniform * ends[-1])
+    place = (ends[k] - uniform * ends[-1]) / weights[k]
+    return mixture.means[k] + (mixture.factors[k] * normal).sum(1) / jnp.sqrt(-jnp.log(place))
 
 
 def rounding_problems(rounding: np.ndarray) -> tuple[Problem, ...]:

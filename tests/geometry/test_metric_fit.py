@@ -74,9 +74,9 @@ def test_a_constant_gradient_or_position_leaves_the_metric_finite(rng):
 def test_the_widest_direction_is_not_mistaken_for_noise_or_missed(rng):
     noise = rng.normal(size=(30, 12, 200))
     identity = metric.Diagonal(np.ones(200))
-    assert widest_spread(identity, noise) < 1.35  # the sample's top eigenvalue would give 1.75
+    assert widest_spread(identity, noise)[0] < 1.35  # the sample's top eigenvalue would give 1.75
     slow = noise + rng.normal(size=(30, 12, 1)) * 10 / np.sqrt(200)
-    assert widest_spread(identity, slow) > 7
+    assert widest_spread(identity, slow)[0] > 7
 
 
 def test_a_few_points_far_out_in_a_tail_do_not_set_the_scale(rng):
@@ -85,4 +85,4 @@ def test_a_few_points_far_out_in_a_tail_do_not_set_the_scale(rng):
     position[:, 0], gradient[:, 0] = 1000 * position[:, 0], gradient[:, 0] / 1000
     fitted = fit_metric(metric.identity(3, float), position, gradient, 2)
     assert fitted.marginal_scale().max() < 1.5
-    assert widest_spread(fitted, position) < 2
+    assert widest_spread(fitted, position)[0] < 2

@@ -8,13 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from mcjax import kernels
-from mcjax.geometry.metric import Diagonal
 from mcjax.geometry.transport import TransportMap
 from mcjax.kernels.leapfrog import state_at
-from mcjax.kernels.schedule import Schedule
 from mcjax.state import State
 from tests.assertions import assert_mean
+from tests.kernels.targets import normal_moments_after
 
 SIZE, CONDITIONERS = 4, np.array([2, 0], np.uint32)
 
@@ -67,40 +65,16 @@ def test_numpy_maps_as_jax_does_and_evaluating_undoes_it():
     chex.assert_trees_all_close(located, reference, rtol=1e-9, atol=1e-9)
 
 
-def moments_after_moves(max_halvings):
-    kernel, count = kernels.hmc(), 20_000
-    schedule = Schedule.constant(3, float)._replace(
-        max_halvings=max_halvings, curvature=1.0, transport=MAP
-    )
-    tuning = jax.tree.map(jnp.asarray, kernels.Tuning(0.5, Diagonal(np.ones(SIZE)), schedule))
-
-    def normal(x):
-        return -x @ x / 2
-
-    def move(key, position):
-        def step(state, key):
-            return kernel.step(key, normal, state, tuning)[0], None
-
-        return jax.lax.scan(step, kernel.init(normal, position), jax.random.split(key, 6))[
-            0
-        ].position
-
-    exact = np.random.default_rng(2).normal(size=(count, SIZE))
-    moved = jax.jit(jax.vmap(move))(jax.random.split(jax.random.key(0), count), exact)
-    assert np.mean(moved != exact) > 0.8
-    return np.column_stack([moved, moved**2 - 1])
-
-
 @pytest.mark.slow_cases("max_halvings1")
 @pytest.mark.parametrize("max_halvings", [None, np.int32(2)])
 def test_hmc_under_a_map_that_does_not_suit_keeps_the_target(max_halvings):
-    assert_mean(moments_after_moves(max_halvings), 0)
+    assert_mean(normal_moments_after(SIZE, transport=MAP, max_halvings=max_halvings), 0)
 
 
 @pytest.mark.slow
 def test_without_the_volume_it_does_not(monkeypatch):
     at = TransportMap._at
     monkeypatch.setattr(TransportMap, "_at", lambda *args: at(*args)._replace(log_jacobian=0.0))
-    moments = moments_after_moves(None)
+    moments = normal_moments_after(SIZE, transport=MAP)
     with pytest.raises(AssertionError):
         assert_mean(moments, 0)

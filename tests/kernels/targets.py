@@ -10,6 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
+from mcjax import kernels
+from mcjax.geometry.metric import Diagonal
+from mcjax.kernels.schedule import Schedule
+
 
 class Pairs(NamedTuple):
     """A normal pair bent by a skew; or Dirichlet(1, 1, 3), with `outside` beyond its walls."""
@@ -114,3 +118,25 @@ class Table(NamedTuple):
         hits = (3 * x[..., 0] + x[..., 1])[..., None] == np.arange(9)
         centred = (hits - TABLE.ravel())[..., TABLE.ravel() > 0]
         return np.concatenate([centred.mean(1), centred.prod(1)], axis=1)
+
+
+def normal_moments_after(size, **schedule):
+    """Statistics of mean zero, after HMC with such a schedule moves draws of a standard normal."""
+    kernel, count = kernels.hmc(), 20_000
+    extra = Schedule.constant(3, float)._replace(curvature=1.0, **schedule)
+    tuning = jax.tree.map(jnp.asarray, kernels.Tuning(0.5, Diagonal(np.ones(size)), extra))
+
+    def normal(x):
+        return -x @ x / 2
+
+    def move(key, position):
+        def step(state, key):
+            return kernel.step(key, normal, state, tuning)[0], None
+
+        last, _ = jax.lax.scan(step, kernel.init(normal, position), jax.random.split(key, 6))
+        return last.position
+
+    exact = np.random.default_rng(2).normal(size=(count, size))
+    moved = jax.jit(jax.vmap(move))(jax.random.split(jax.random.key(0), count), exact)
+    assert np.mean(moved != exact) > 0.8
+    return np.column_stack([moved, moved**2 - 1])

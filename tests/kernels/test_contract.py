@@ -18,6 +18,7 @@ from mcjax.kernels.fitted import FittedMetropolis
 from mcjax.kernels.t_mixture import TMixture
 from mcjax.kernels.tempered import Tempered
 from mcjax.kernels.tuners.fitted import Moves
+from mcjax.target.layout import Layout
 from tests.assertions import assert_mean
 from tests.kernels.targets import CONTINUOUS, TABLE, Table
 
@@ -228,15 +229,19 @@ def test_a_broken_kernel_fails(name):
         assert_mean(TARGETS["correlated"].scores(ends), 0)
 
 
-def funnel_scores():
+def funnel_scores(mixture=None):
     """Statistics with mean zero, after structured transitions from exact draws of a funnel."""
     kernel, z = kernels.structured("x[0]"), np.random.default_rng(0).normal(size=(NUM_CHAINS, 4))
 
     def funnel(x):
         return -(x[0] ** 2) / 8 - 3 * x[0] - jnp.sum((x[1:] - 1) ** 2) * jnp.exp(-2 * x[0]) / 2
 
+    tuning = kernel._untuned(Layout.of(z[0]))
+    schedule = tuning.extra._replace(structure=tuning.extra.structure._replace(mixture=mixture))
+
     def move(key, position):
-        return kernel.step(key, funnel, kernel.init(funnel, position))[0].position
+        state = kernel.init(funnel, position)
+        return kernel.step(key, funnel, state, tuning._replace(extra=schedule))[0].position
 
     exact = np.column_stack([2 * z[:, 0], 1 + z[:, 1:] * np.exp(2 * z[:, :1])])
     x = Program(jax.vmap(move), keys := jax.random.split(jax.random.key(0), NUM_CHAINS), exact)(
@@ -252,6 +257,15 @@ def test_the_structured_kernel_keeps_a_funnel_only_with_its_jacobian(monkeypatch
     assert_mean(funnel_scores(), 0)
     monkeypatch.setattr(SparseFactor, "log_determinant", 0.0)
     scores = funnel_scores()
+    with pytest.raises(AssertionError, match="standard errors"):
+        assert_mean(scores, 0)
+
+
+@pytest.mark.slow
+def test_so_it_does_with_a_mixture_for_its_scales_only_if_that_is_the_law_of_their_draws():
+    mixture = TMixture.of([0.3, 0.7], np.array([[-2.0], [1.0]]), np.array([[[0.3]], [[1.0]]]), 2)
+    assert_mean(funnel_scores(mixture.padded(3, float)), 0)
+    scores = funnel_scores(mixture.with_degrees(30))
     with pytest.raises(AssertionError, match="standard errors"):
         assert_mean(scores, 0)
 

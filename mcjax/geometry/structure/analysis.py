@@ -106,7 +106,10 @@ def _best_coordinates(
         return None, misfit
     derivatives.unbounding, places, other = unbounding, unbounding.places(centre), np.inf
     with suppress(NoStructureError):
-        if unbounding.is_inside(places + laplace.draw_offsets(places, NUM_DRAWS)).mean() > MIN_INSIDE:
+        if (
+            unbounding.is_inside(places + laplace.draw_offsets(places, NUM_DRAWS)).mean()
+            > MIN_INSIDE
+        ):
             other = laplace.misfit(places)
     derivatives.unbounding = None
     return (unbounding, other) if other < misfit else (None, misfit)
@@ -114,10 +117,12 @@ def _best_coordinates(
 
 def _fixed_anchor(position: np.ndarray, num_scales: int) -> Anchor:
     no_ramps = np.zeros((0, num_scales), position.dtype)
-    return Anchor(position, np.zeros((0, num_scales, len(position)), position.dtype), no_ramps, no_ramps)
+    return Anchor(
+        position, np.zeros((0, num_scales, len(position)), position.dtype), no_ramps, no_ramps
+    )
 
 
-def _brought_in(def _brought_in(
+def _brought_in(
     laplace: LaplaceApproximation, centre: np.ndarray, sd: np.ndarray, points: np.ndarray
 ) -> np.ndarray:
     """`points`, with draws at the centre in place of those whose scales have negligible mass.

@@ -1,43 +1,41 @@
 """The strategy for a small target of an awkward shape: HMC, and proposals from a fitted mixture."""
 
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from mcjax.geometry.lanczos import Evaluate
 from mcjax.geometry.points import as_rows
-from mcjax.kernels.t_mixture import TMixture
 from mcjax.kernels.tuners.base import Forecast
-from mcjax.kernels.tuners.fitted import best_mixture
+from mcjax.kernels.tuners.mixture_fit import MixtureFit
 from mcjax.kernels.tuners.strategy import Strategy, UnsuitedError
 from mcjax.state import Transitions
 
 # In more dimensions than this, independent proposals are seldom accepted.
 MAX_MIXTURE_SIZE = 12
-MAX_COMPONENTS = 8
 # The fits of one warm-up take about as long as this much work does.
 FIT_WORK = 1e9
-# Each fit takes the chains further along an arm, so warm-up goes on until one has had so many
+# Each fit takes the chains further along an arm, so warm-up goes on until it has seen so many
 # points.
 ENOUGH_POINTS = 2000
+# Proposals join the regions that the chains have found, and the diagnosis then sees no sign of
+# them. So each must have been found by this many chains, or there may well be more.
+TRUSTED_FINDS = 3
+# Two chains are in one region if their means differ by less than so many of their summed sds.
+OVERLAP = 3.0
 
 
 @dataclass
 class MixtureStrategy(Strategy):
-    """Refits the mixture to each window.
-
-    Attributes:
-        num_fitted: the points in the largest of those.
-    """
+    """Refits the mixture after each window."""
 
     name = "HMC with proposals from a fitted mixture"
 
-    num_fitted: int = 0
+    fit: MixtureFit = field(default_factory=MixtureFit)
 
     @property
     def needs_refit(self) -> bool:
-        return self.num_fitted < ENOUGH_POINTS
+        return self.fit.num_seen < ENOUGH_POINTS
 
     def price(self, incumbent: Strategy, forecast: Forecast) -> float:
         return FIT_WORK
@@ -45,26 +43,28 @@ class MixtureStrategy(Strategy):
     def take_over(
         self, incumbent: Strategy, window: Transitions, healthy: np.ndarray, forecast: Forecast
     ) -> None:
-        if (proposal := _fitted(window.position[:, healthy])) is None:
+        if _has_rare_region(window.position[:, healthy]):
+            raise UnsuitedError(
+                "few chains reached one of several regions, so others may be unseen"
+            )
+        if not self._fit(window, healthy):
             raise UnsuitedError("the chains' points allowed no fit")
-        self._set(proposal=proposal)
         self._forget_failures()
 
     def refit(self, window: Transitions, healthy: np.ndarray, evaluate: Evaluate | None) -> float:
-        points = window.position[:, healthy]
-        if points[..., 0].size >= self.num_fitted and (proposal := _fitted(points)):
-            self.num_fitted = points[..., 0].size
-            self._set(proposal=proposal)
+        self._fit(window, healthy)
         return super().refit(window, healthy, evaluate)
 
+    def _fit(self, window: Transitions, healthy: np.ndarray) -> bool:
+        if proposal := self.fit.with_points(as_rows(window.position[:, healthy])):
+            self._set(proposal=proposal)
+        return proposal is not None
 
-def _fitted(points: np.ndarray) -> TMixture | None:
-    """The proposal for `(draw, chain, size)` points; None if they allow no fit."""
-    rows = as_rows(points).astype(float)
-    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-        centre, factor = rows.mean(0), np.linalg.cholesky(np.atleast_2d(np.cov(rows.T)))
-        whitened = (points - centre) @ np.linalg.inv(factor).T
-        mixture = best_mixture(whitened, MAX_COMPONENTS).defended().coloured(centre, factor)
-        if np.isfinite(mixture.log_constants).all():
-            return mixture.padded(MAX_COMPONENTS + 1, points.dtype)
-    return None
+
+def _has_rare_region(position: np.ndarray) -> bool:
+    """Whether the chains of a window are in several regions, one of which has few of them."""
+    mean, sd = position.mean(0), position.std(0)
+    is_near = (abs(mean - mean[:, None]) <= OVERLAP * (sd + sd[:, None])).all(-1)
+    for _ in range(len(mean).bit_length()):
+        is_near = is_near @ is_near
+    return bool(is_near.sum(1).min() < min(TRUSTED_FINDS, len(mean)))

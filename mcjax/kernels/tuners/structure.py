@@ -1,6 +1,6 @@
 """The strategy for a large, sparse hierarchical model with few scales: the structured kernel."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -8,9 +8,11 @@ from mcjax.diagnosis import listed
 from mcjax.geometry.conditional import ConditionalMap
 from mcjax.geometry.lanczos import Evaluate
 from mcjax.geometry.metric import Diagonal
+from mcjax.geometry.points import as_rows
 from mcjax.geometry.structure.screening import is_plainly_dense
 from mcjax.kernels.scale_moves import NUM_PROPOSALS, Structure
 from mcjax.kernels.tuners.base import Forecast
+from mcjax.kernels.tuners.mixture_fit import MixtureFit
 from mcjax.kernels.tuners.strategy import TYPICAL_STEPS, TYPICAL_TIME, Strategy, UnsuitedError
 from mcjax.state import Transitions
 
@@ -29,6 +31,9 @@ STRUCTURED_JITTER = 0.2
 # while some chain accepts fewer than the third share of its fresh draws.
 FEW_LOCAL, MANY_LOCAL, STUCK_ACCEPTANCE = 0.15, 0.6, 0.1
 
+# A chain whose scales are so many standard deviations from the centre may be in another mode.
+ELSEWHERE = 4.0
+
 
 @dataclass
 class StructureStrategy(Strategy):
@@ -40,6 +45,7 @@ class StructureStrategy(Strategy):
         scales: their names, as the diagnosis lists them.
         positions: where the chains should be for a structure that is new.
         num_fits: how often the proposal for the scales has been fitted to draws.
+        modes: fits that proposal instead, if the chains may be in several modes.
     """
 
     name = "the structured kernel"
@@ -50,6 +56,7 @@ class StructureStrategy(Strategy):
     scales: str = ""
     positions: np.ndarray | None = None
     num_fits: int = 0
+    modes: MixtureFit = field(default_factory=MixtureFit)
 
     @property
     def structure(self) -> Structure:
@@ -118,7 +125,13 @@ class StructureStrategy(Strategy):
         )
         self._set(structure=Structure(transport, proposal, dtype.type(MANY_LOCAL), unbounding))
         self._search_afresh()
-        self.num_fits = 0
+        self.num_fits, self.modes = 0, MixtureFit()
+        scores = 4 * (points[:, transport.scales] - proposal.middle) / proposal.width
+        if (abs(scores) > ELSEWHERE).any():
+            is_moved = (self.positions != window.position[-1]).any(1, keepdims=True)
+            self._fit_modes(
+                as_rows(np.where(is_moved, self.positions, window.position))[:, transport.scales]
+            )
 
     def _transition_work(self, forecast: Forecast, evaluations: float) -> float:
         return _transition_work(forecast, self.structure.map, self._steps)
@@ -134,7 +147,13 @@ class StructureStrategy(Strategy):
         draws = np.concatenate(window.position[:, healthy][..., structure.map.scales])
         proposal = structure.proposal if self.is_searching else structure.proposal.refitted(draws)
         self._set(structure=structure._replace(proposal=proposal, local_share=share))
+        if structure.mixture is not None and not self.is_searching:
+            self._fit_modes(draws)
         return float(np.exp(abs(np.log(proposal.width / structure.proposal.width)).max()))
+
+    def _fit_modes(self, scales: np.ndarray) -> None:
+        if mixture := self.modes.with_points(scales, degrees=2):
+            self._set(structure=self.structure._replace(mixture=mixture))
 
     def _take_positions(self) -> np.ndarray | None:
         positions, self.positions = self.positions, None

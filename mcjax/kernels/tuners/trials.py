@@ -43,6 +43,7 @@ class TrialTuner(Tuner):
         is_new: whether it has yet to run a window since it took over.
         is_slow: whether sampling has just found it slow.
         next_price: of the cheapest trial that is left.
+        expected_work: of sampling, by the incumbent's last window.
     """
 
     strategies: list[Strategy] = field(default_factory=list)
@@ -50,6 +51,7 @@ class TrialTuner(Tuner):
     is_new: bool = False
     is_slow: bool = False
     next_price: float = math.inf
+    expected_work: float = 0.0
 
     @classmethod
     def of(cls, first: Strategy, challengers: list[Strategy]) -> "TrialTuner":
@@ -70,7 +72,7 @@ class TrialTuner(Tuner):
             credit = PROGRAM_WORK * (is_troubled + 2 * has_changed)
             if not self._go_back(forecast):
                 self._try_challengers(window, healthy, forecast, credit)
-        self.is_slow = False
+        self.is_slow, self.expected_work = False, forecast.draws * incumbent.cost
         prices = (x.price(self.incumbent, forecast) for x in self._challengers(True))
         self.next_price = PROGRAM_WORK + min(filter(None, prices), default=math.inf)
         self.is_searching = self.incumbent.is_searching
@@ -103,7 +105,7 @@ class TrialTuner(Tuner):
     def _reconsider(self, tried: np.ndarray, diverged: np.ndarray, work_left: float) -> bool:
         self.incumbent.is_sound, self.is_slow = False, True
         has_learnt = self.incumbent._reconsider(tried, diverged, work_left)
-        return has_learnt or MARGIN * self.next_price < work_left
+        return has_learnt or MARGIN * max(self.next_price, self.expected_work) < work_left
 
     def _go_back(self, forecast: Forecast) -> bool:
         """Change to an earlier incumbent that took far less work, and say whether there is one.

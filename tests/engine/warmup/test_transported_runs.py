@@ -13,9 +13,11 @@ from mcjax.engine.call import Call
 from mcjax.engine.execution import coordinator
 from mcjax.engine.settings import Goal
 from mcjax.engine.warmup import stages
+from mcjax.kernels.tuners.transport import TransportStrategy
 from tests.assertions import assert_chain_mean
 from tests.calibration.hard import TARGETS
 from tests.engine.long_runs import assert_same, small_steps
+from tests.kernels.tuners.strategies import allow_only
 
 INIT, CALL = np.zeros(8), {"key": 0, "target_ess": 4000}
 
@@ -33,7 +35,12 @@ def assert_transported_and_right(result):
 
 
 @pytest.fixture
-def transported():
+def only_transport(monkeypatch):
+    allow_only(monkeypatch, TransportStrategy)
+
+
+@pytest.fixture
+def transported(only_transport):
     return mcjax.sample(funnel, INIT, **CALL)
 
 
@@ -46,7 +53,7 @@ def test_a_funnel_is_transported_and_the_map_is_saved(transported, tmp_path):
 
 def test_warm_up_resumes_with_its_map(transported, tmp_path, monkeypatch):
     def until_transported(warming, *args, advance=stages.advance):
-        if warming.tuner.transport:
+        if warming.tuner.incumbent.transport:
             raise ZeroDivisionError
         return advance(warming, *args)
 
@@ -59,13 +66,13 @@ def test_warm_up_resumes_with_its_map(transported, tmp_path, monkeypatch):
     assert_same(resumed, transported)
 
 
-def test_a_map_that_is_found_late_is_refitted(monkeypatch):
+def test_a_map_that_is_found_late_is_refitted(monkeypatch, only_transport):
     seen = []
 
     def only_in_polish(warming, *args, advance=stages.advance):
-        warming.tuner.may_transport = warming.stage == "polish"
+        warming.tuner.strategies[1].next_look = 0 if warming.stage == "polish" else np.inf
         is_over = advance(warming, *args)
-        seen.append((warming.stage, warming.tuner.transport))
+        seen.append((warming.stage, warming.tuner.incumbent.transport))
         return is_over
 
     monkeypatch.setattr(stages, "advance", only_in_polish)
@@ -85,18 +92,20 @@ def test_no_map_is_taken_without_room_to_refit_it():
 def test_a_host_that_found_no_map_takes_the_leaders(transported, monkeypatch):
     own, sent = driver.begin(Call.read(funnel, INIT, 0), Goal(None, 4000, None)).state, []
     leading = copy.deepcopy(own)
-    leading.tuner.current = transported._run.state.tuned.tuning
+    leading.tuner.incumbent.current = transported._run.state.tuned.tuning
     monkeypatch.setattr(
         coordinator, "_exchange_bytes", lambda message: sent.append(message) or sent[:1]
     )
     coordinator.Coordinator(0, 2).agree(leading)
     followed = coordinator.Coordinator(1, 2).agree(own)
-    assert own.tuner.transport is None
-    np.testing.assert_equal(followed.tuner.transport._asdict(), leading.tuner.transport._asdict())
+    assert own.tuner.incumbent.transport is None
+    np.testing.assert_equal(
+        followed.tuner.incumbent.transport._asdict(), leading.tuner.incumbent.transport._asdict()
+    )
 
 
 @pytest.mark.slow
-def test_the_accelerator_plan_fits_a_map_in_float32(monkeypatch, float32):
+def test_the_accelerator_plan_fits_a_map_in_float32(monkeypatch, float32, only_transport):
     monkeypatch.setenv("MCJAX_PLAN", "accelerator")
     assert_transported_and_right(mcjax.sample(funnel, INIT, num_chains=64, **CALL))
 

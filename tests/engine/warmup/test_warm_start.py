@@ -78,7 +78,9 @@ def test_a_posterior_that_has_moved_is_told_from_one_that_has_widened(earlier):
 def search(is_connected):
     """A search for modes that stays where it starts."""
     return SimpleNamespace(
-        ascend_to_level=lambda _, state, *rest: state, are_connected=lambda *_: is_connected
+        ascend_to_level=lambda _, state, *rest: state,
+        are_connected=lambda *_: is_connected,
+        has_wider_region=lambda *_: False,
     )
 
 
@@ -115,7 +117,27 @@ def test_a_new_mode_is_not_hidden(size):
     first = mcjax.sample(data=-1e4, **call)
     assert first.diagnosis.ok
     second = mcjax.sample(data=0.0, warm_start=first, **call)
-    assert "modes" in [problem.kind for problem in second.diagnosis.problems]
+    assert "may have another mode" in second.diagnosis.notes[0]
+    if second.diagnosis.ok:
+        assert_chain_mean(second.draws[..., 0] > 0, 0.5)
+    else:
+        assert "modes" in [problem.kind for problem in second.diagnosis.problems]
+
+
+@pytest.mark.filterwarnings("ignore::mcjax.DiagnosisWarning")
+@pytest.mark.slow_cases("0.5")
+@pytest.mark.parametrize("weight", [0.9999, 0.5])
+def test_a_low_wide_region_that_now_holds_mass_is_not_hidden(weight):
+    def logdensity(x, weight):
+        spike = jnp.log1p(-weight) - x @ x / (2 * 0.03**2) - 10 * np.log(0.03)
+        return jnp.logaddexp(spike, jnp.log(weight) - x @ x / 2)
+
+    call = {"logdensity": logdensity, "init": np.zeros(10), "key": 0, "num_draws": 100}
+    first = mcjax.sample(data=0.0, **call)
+    assert "were kept" in mcjax.sample(data=0.0, warm_start=first, **call).diagnosis.notes[0]
+    second = mcjax.sample(data=weight, warm_start=first, **call)
+    assert "a wider region around its chains" in second.diagnosis.notes[0]
+    assert second.draws.std() > 0.3
 
 
 def test_a_start_that_cannot_serve_is_refused(earlier):

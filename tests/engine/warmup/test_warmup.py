@@ -8,6 +8,7 @@ from jax.scipy.stats import norm
 import mcjax
 from mcjax import kernels
 from tests.assertions import assert_chain_mean
+from tests.kernels.tuners.strategies import allow_only
 
 
 def test_locations_and_scales_far_from_one():
@@ -49,7 +50,9 @@ def test_new_starts_find_a_mode_that_the_first_ones_all_missed():
 
 
 @pytest.mark.slow
-def test_retries_in_many_dimensions_are_right_and_saved(tmp_path):
+def test_retries_in_many_dimensions_are_right_and_saved(tmp_path, monkeypatch):
+    allow_only(monkeypatch)
+
     def logdensity(x):  # a funnel in the first four of many standard normals
         return norm.logpdf(x, 0, jnp.ones(64).at[1:4].set(jnp.exp(x[0]))).sum()
 
@@ -62,7 +65,9 @@ def test_retries_in_many_dimensions_are_right_and_saved(tmp_path):
     np.testing.assert_array_equal(again.draws, result.extend(20).draws)
 
 
-def test_a_wide_low_mode_is_never_dropped():
+def test_a_wide_low_mode_is_never_dropped(monkeypatch):
+    allow_only(monkeypatch)  # or chains would move between the modes
+
     def logdensity(x):  # equal masses, whose peaks differ by e**69
         return jnp.logaddexp(norm.logpdf(x, 0, 0.01).sum(), norm.logpdf(x, 200, 10).sum())
 

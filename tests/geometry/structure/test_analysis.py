@@ -221,6 +221,6 @@ def test_far_chains_are_brought_in_unless_they_are_near_a_better_peak(second_pea
     points[3:, 0] = 2, -2, -2
     with np.errstate(all="ignore"):
         model = Call.read(logdensity, np.zeros(201), 0).model
-        *_, moved = analyse(model, points, np.array([0]), 1e6)
+        _, _, moved, _ = analyse(model, points, np.array([0]), 1e6)
     assert (moved != points).any(1).tolist() == [False] * 3 + [True] + [expected] * 2
     assert (abs(moved[:, 0]) < 0.3).all() == expected

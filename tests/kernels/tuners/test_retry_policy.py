@@ -20,7 +20,8 @@ def mixture(coarse, fine):
 )
 def test_they_begin_in_a_funnel_but_not_beside_a_wall(fine, is_beside_wall, begins):
     retries = RetryPolicy(allowed=True)
-    assert retries.review(mixture(200, fine), is_beside_wall) == begins == retries.active
+    retries.observe_wall(np.arange(1000) < 20 * is_beside_wall)
+    assert retries.review(mixture(200, fine)) == begins == retries.active
 
 
 def test_long_trajectories_that_fail_as_often_call_for_fewer_fine_steps():
@@ -34,6 +35,6 @@ def test_long_trajectories_that_fail_as_often_call_for_fewer_fine_steps():
 def test_they_end_for_good_where_they_are_futile():
     retries = RetryPolicy(allowed=True, active=True)
     retries.observe(np.repeat([0, 1, 6], [500, 60, 40]), max_halvings=6)
-    assert retries.review(mixture(200, 100), False)
-    assert not retries.review(mixture(200, 100), False)
+    assert retries.review(mixture(200, 100))
+    assert not retries.review(mixture(200, 100))
     assert not retries.active
