@@ -41,7 +41,7 @@ MAX_PARENTS = 3
 MIN_PART = 1e-4
 # The map may shorten the steps of a scale by the first factor, as it also evens out their length.
 # It must lengthen them by the second, multiplied over all the scales.
-MAX_LOSS, MIN_GAIN = 1.4, 1.5
+MAX_LOSS, MIN_GAIN = 1.4, 1.2
 
 
 class _Law(NamedTuple):

@@ -12,8 +12,8 @@ from mcjax.engine.warmup.warming import REFINE, Warming
 from mcjax.kernels.tuners.base import TELLING_WINDOW
 from mcjax.state import Chains
 
-# Sampling must need at least this many times its draws, so that little is lost with them.
-MIN_SHORTFALL = 4
+# Sampling must need at least this many times its draws, so that less is lost than is left.
+MIN_SHORTFALL = 2.5
 # Where no number of draws would do, it is taken to need this many times as many.
 ENDLESS_SHORTFALL = 100
 # A run goes back at most so often, and only while that leads to other moves.

@@ -38,6 +38,7 @@ class Strategy(TrajectoryTuner):
 
     Attributes:
         cost: the work for each effective draw, in its last window; infinite until it has had one.
+        measured_length: of the longest window behind that figure.
         is_sound: whether its chains mixed then, with hardly a trajectory that failed.
         next_look: the work that warm-up must have done before it may take over.
         objection: why it could not take over, as a clause.
@@ -49,8 +50,11 @@ class Strategy(TrajectoryTuner):
     needs_arrival: ClassVar[bool] = True
     # Whether most of its fit is made when it takes over, so that a second trial may do better.
     fits_once: ClassVar[bool] = False
+    # Whether it can do all that the others can, so that they challenge it only if it is slow.
+    is_most_able: ClassVar[bool] = False
 
     cost: float = math.inf
+    measured_length: int = 1
     is_sound: bool = False
     next_look: float = 0.0
     objection: str = ""
@@ -98,9 +102,11 @@ class Strategy(TrajectoryTuner):
     def measure(self, forecast: Forecast) -> None:
         """Set its `cost` and `is_sound` from its last window, unless that was one of the search."""
         if not forecast.is_searching:
-            self.cost = forecast.autocorrelation_time * self._transition_work(
-                forecast, forecast.steps
-            )
+            cost = forecast.autocorrelation_time * self._transition_work(forecast, forecast.steps)
+            # A short window that follows a longer one may not undo all that the longer one showed.
+            share = min(forecast.length / self.measured_length, 1) if self.cost < math.inf else 1
+            self.cost = cost if share == 1 else share * cost + (1 - share) * self.cost
+            self.measured_length = max(forecast.length, self.measured_length * (share < 1))
             self.is_sound = forecast.is_mixing and not self.has_seen_failures
 
     def least_cost(self, forecast: Forecast) -> float:

@@ -49,7 +49,7 @@ class StructureStrategy(Strategy):
     """
 
     name = "the structured kernel"
-    needs_arrival, fits_once = False, True
+    needs_arrival, fits_once, is_most_able = False, True, True
 
     is_asked_for: bool = False
     given: np.ndarray | None = None

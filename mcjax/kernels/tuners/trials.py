@@ -5,8 +5,8 @@ effective draw, which is counted from the trace and never from the clock. Then t
 happen.
 
 - If an earlier incumbent measured far better, that one takes over again.
-- Otherwise a challenger may take over, if trying it costs a small share of the work at stake: that
-  which warm-up has done, and that which sampling would take as things are.
+- Otherwise a challenger may take over, if trying it costs a small share of the work at stake, which
+  is what it might save in sampling.
 
 So a wrong guess loses only a small factor, and a run that will soon be over compiles no second
 program. The stake grows with the run, so one that stays slow is given every strategy in
@@ -100,7 +100,8 @@ class TrialTuner(Tuner):
                 is_untried or (is_slow and strategy.fits_once)
             )
 
-        return [] if self.incumbent.is_binding else list(filter(may_challenge, self.strategies))
+        is_safe = self.incumbent.is_binding or (self.incumbent.is_most_able and not is_slow)
+        return [] if is_safe else list(filter(may_challenge, self.strategies))
 
     def _reconsider(self, tried: np.ndarray, diverged: np.ndarray, work_left: float) -> bool:
         self.incumbent.is_sound, self.is_slow = False, True
@@ -121,7 +122,8 @@ class TrialTuner(Tuner):
         )
         rivals = [x for x in self.strategies if x.is_sound or not forecast.is_mixing]
         best = min(rivals, key=lambda x: x.cost, default=incumbent)
-        if margin * best.cost < incumbent.cost:
+        saving = forecast.draws * (incumbent.cost - best.cost)
+        if margin * best.cost < incumbent.cost and saving > PROGRAM_WORK:
             self.number = self._place(best)
         return self.incumbent is not incumbent
 
@@ -131,11 +133,14 @@ class TrialTuner(Tuner):
         """Let the first one take over that is worth a trial and that suits."""
         incumbent = self.incumbent
         margin = EARLY_MARGIN if forecast.length < TELLING_WINDOW else MARGIN
-        for strategy in self._challengers(self.is_slow or forecast.is_slow):
+        is_slow = self.is_slow or forecast.is_slow
+        for strategy in self._challengers(is_slow):
             saving = forecast.draws * max(
                 incumbent.least_cost(forecast) - strategy.best_cost(forecast), 0
             )
-            allowed = max((forecast.work_done + saving) / margin + credit - PROGRAM_WORK, 0)
+            # Slow chains cannot show how much they still need. It is at least what they have had.
+            stake = saving + forecast.work_done * is_slow
+            allowed = max(stake / margin + credit - PROGRAM_WORK, 0)
             is_early = forecast.is_searching and strategy.needs_arrival
             if is_early or strategy.next_look > forecast.work_done:
                 continue
