@@ -3,12 +3,13 @@
 import json
 import math
 import os
+import re
 import time
 import tokenize
 import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
@@ -24,6 +25,10 @@ HEADER, PARTIAL = "header.json", ".mcjax-partial"
 BLOCK_BYTES = 2**22
 # The seconds to wait, each time, for a reader to close a file.
 READER_WAITS = 0.01, 0.04, 0.15, 0.6, 1.2
+# What would lead a file out of its folder if the archive were unzipped: a backslash, or a part of a
+# path that has only dots and spaces. A zip also ends a name at a null character.
+_UNSAFE = re.compile(r"\\|(?<![^/])[. ]+(?![^/])")
+_NULL = "\0", "\N{SYMBOL FOR NULL}"
 
 Header = dict[str, Any]
 Arrays = Mapping[str, np.ndarray]
@@ -91,13 +96,25 @@ def pack(file: IO[bytes], header: Header, arrays: Arrays) -> None:
         # A zip's own directory has no checksum, so the header lists the arrays again.
         preamble = {"format": FORMAT, "version": VERSION, "arrays": list(arrays)}
         members.writestr(HEADER, json.dumps(preamble | header))
-        for name, array in arrays.items():
-            with members.open(_member(name), "w", force_zip64=True) as member:
+        for name, stored in stored_names(arrays).items():
+            with members.open(stored + ".npy", "w", force_zip64=True) as member:
+                array = arrays[name]
                 descr = npy.dtype_to_descr(array.dtype)
                 layout = {"descr": descr, "fortran_order": False, "shape": array.shape}
                 npy.write_array_header_1_0(member, layout)
                 for block in _blocks(array):
                     member.write(np.ascontiguousarray(block).reshape(-1).view(np.uint8).data)
+
+
+def stored_names(names: Iterable[str]) -> dict[str, str]:
+    """The name that each array has in the file, where it is also a path."""
+    taken: dict[str, str] = {}
+    for name in names:
+        stored = _UNSAFE.sub(lambda x: "".join(f"%{ord(c):X}" for c in x[0]), name.replace(*_NULL))
+        while stored in taken:
+            stored += "'"
+        taken[stored] = name
+    return {name: stored for stored, name in taken.items()}
 
 
 class Archive(Mapping[str, np.ndarray]):
@@ -106,6 +123,12 @@ class Archive(Mapping[str, np.ndarray]):
     def __init__(self, file: Path | IO[bytes]) -> None:
         self._members = zipfile.ZipFile(file)
         self.header: Header = json.loads(self._members.read(HEADER))
+        stored = [x.removesuffix(".npy") for x in self._members.namelist() if x != HEADER]
+        listed = self.header.get("arrays", stored)
+        names = {x: name for name, x in stored_names(listed).items()}
+        if not names.keys() <= set(stored):  # releases up to 0.3 changed only null characters
+            names = {name.replace(*_NULL): name for name in listed}
+        self._stored = {names.get(x, x): x for x in stored}
 
     def __getitem__(self, name: str) -> np.ndarray:
         array = np.empty(*self.describe(name))
@@ -113,12 +136,10 @@ class Archive(Mapping[str, np.ndarray]):
         return array
 
     def __iter__(self) -> Iterator[str]:
-        names = {_member(name): name for name in self.header.get("arrays", ())}
-        members = (member for member in self._members.namelist() if member != HEADER)
-        return (names.get(member, member.removesuffix(".npy")) for member in members)
+        return iter(self._stored)
 
     def __len__(self) -> int:
-        return len(self._members.namelist()) - 1
+        return len(self._stored)
 
     def describe(self, name: str) -> tuple[tuple[int, ...], np.dtype]:
         """The shape and dtype of an array."""
@@ -135,7 +156,7 @@ class Archive(Mapping[str, np.ndarray]):
 
     @contextmanager
     def _opened(self, name: str) -> Iterator[tuple[IO[bytes], tuple[int, ...], np.dtype]]:
-        with self._members.open(_member(name)) as member:
+        with self._members.open(self._stored[name] + ".npy") as member:
             npy.read_magic(member)
             shape, is_transposed, dtype = npy.read_array_header_1_0(member)
             size = self._members.getinfo(member.name).file_size - member.tell()
@@ -168,11 +189,6 @@ def reading(path: Path, remedy: str = "Restore it from a copy.") -> Iterator[Arc
         raise StorageError(
             f"{path} is damaged, or was not written by mcjax ({error}). {remedy}"
         ) from error
-
-
-def _member(name: str) -> str:
-    # A zip ends a name at a null character.
-    return name.replace("\0", "\N{SYMBOL FOR NULL}") + ".npy"
 
 
 def _open(path: Path) -> IO[bytes]:

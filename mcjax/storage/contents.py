@@ -10,7 +10,7 @@ import numpy as np
 from mcjax.diagnosis import Diagnosis, Problem
 from mcjax.diagnostics.summary import Summary
 from mcjax.storage import structure
-from mcjax.storage.archive import Archive, Arrays, Header
+from mcjax.storage.archive import Archive, Arrays, Header, stored_names
 from mcjax.target.layout import Layout, Leaf
 from mcjax.version import __version__
 
@@ -103,11 +103,12 @@ def unpack_diagnosis(described: Header) -> Diagnosis:
 
 
 def pack_layout(layout: Layout) -> Header:
+    arrays = stored_names(_array_names(layout)).values()
     return {
         "dtype": layout.dtype.name,
         "leaves": [
             {"name": leaf.name, "array": array, "shape": leaf.shape, "dtype": leaf.dtype.name}
-            for leaf, array in zip(layout.leaves, _array_names(layout), strict=True)
+            for leaf, array in zip(layout.leaves, arrays, strict=True)
         ],
         "tree": structure.describe(layout.tree.unflatten([0] * len(layout.leaves))),
     }

@@ -128,6 +128,23 @@ def test_any_pytree_comes_back_with_its_names_and_dtypes(tmp_path):
     assert loaded.summary().names == result.summary().names
 
 
+@pytest.mark.parametrize("is_of_an_earlier_release", [False, True])
+def test_no_name_leads_out_of_the_archive(tmp_path, monkeypatch, is_of_an_earlier_release):
+    names = "../../x", "%2E%2E/%2E%2E/x", "..\\y", "a/.. /b", "p/q", "a..b"
+    result = sample(num_draws=5, track=lambda x: {k: x["s"] + i for i, k in enumerate(names)})
+    with monkeypatch.context() as patch:
+        if is_of_an_earlier_release:
+            patch.setattr(archive, "stored_names", lambda names: {x: x for x in names})
+        result.save(tmp_path / "run.npz")
+    np.testing.assert_equal(mcjax.load(tmp_path / "run.npz").draws, result.draws)
+    with np.load(tmp_path / "run.npz") as file:
+        parts = {part.strip() for name in file for part in name.replace("\\", "/").split("/")}
+        assert (".." in parts) == is_of_an_earlier_release
+        assert {"draws/p/q", "draws/a..b"} <= set(file)
+        for leaf in [] if is_of_an_earlier_release else json.loads(file["header.json"])["leaves"]:
+            np.testing.assert_array_equal(file[leaf["array"]], result.draws[leaf["name"]])
+
+
 def test_a_position_of_the_users_class_extends_given_init(tmp_path):
     model = {"logdensity": lambda point: -point.norm(), "init": Point(0.0, 0.0)}
     result = mcjax.sample(**model, key=0, num_draws=5, kernel=mcjax.kernels.random_walk())
