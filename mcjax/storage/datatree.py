@@ -8,12 +8,10 @@ import numpy as np
 
 from mcjax._util.extras import require
 from mcjax.errors import ArgumentError
+from mcjax.storage.zero_terms import OBSERVATION_GROUPS, SAMPLE_DIMS, without_zero_terms
 from mcjax.target.data import is_number_list
 from mcjax.target.layout import leaf_name
 
-SAMPLE_DIMS = ("chain", "draw")
-# ArviZ pairs the variables of these groups by name, so a bare array has one name in them all.
-OBSERVATION_GROUPS = ("log_likelihood", "posterior_predictive", "observed_data")
 # These have no axes for the chain and the draw.
 DATA_GROUPS = ("observed_data", "constant_data")
 
@@ -50,9 +48,7 @@ def build_datatree(
         except ValueError as error:
             raise ArgumentError(f"dims does not fit the arrays of {group}: {error}") from error
     _require_known("coords", coords, [axis for x in datasets.values() for axis in x.dims])
-    if "log_likelihood" in datasets:
-        datasets["log_likelihood"] = _without_masked_terms(datasets["log_likelihood"])
-    return xarray.DataTree.from_dict(datasets)
+    return xarray.DataTree.from_dict(without_zero_terms(datasets))
 
 
 def _named(group: str, tree: Any) -> dict[str, np.ndarray]:
@@ -79,27 +75,6 @@ def _without_repeats(
             if axis in coords:
                 labels.setdefault(unique, coords[axis])
     return renamed, labels
-
-
-def _without_masked_terms(terms: Any) -> Any:
-    """Leave out the terms that are zero in every draw. They are padding, not observations."""
-    for name in list(terms.data_vars):
-        variable = terms[name]
-        is_kept = (variable.values != 0).any((0, 1))
-        if is_kept.all():
-            continue
-        terms = terms.drop_vars(name)
-        axes, places = variable.dims[2:], np.argwhere(is_kept)
-        free = [x for x in axes if not any(x in other.dims for other in terms.data_vars.values())]
-        terms = terms.drop_vars(free)
-        if not is_kept.any():
-            continue
-        labels = [variable[x].values[where] for x, where in zip(axes, places.T, strict=True)]
-        # What is left of a matrix is ragged, so it gets one axis of its own.
-        axis = axes[0] if len(axes) == len(free) == 1 else f"{name}_observation"
-        terms[name] = (*SAMPLE_DIMS, axis), variable.values[:, :, is_kept]
-        terms[axis] = labels[0] if len(axes) == 1 else [*map(_joined, zip(*labels, strict=True))]
-    return terms
 
 
 def _joined(parts: Sequence[Any]) -> str:

@@ -127,3 +127,54 @@ def test_a_matrix_may_name_one_axis_twice():
     corner = tree["posterior_predictive"]["y"].sel(term="a", term_bis="b")
     np.testing.assert_array_equal(corner, squares[..., 0, 1])
     assert len(arviz.summary(readable(tree), group="posterior_predictive", kind="stats")) == 4
+
+
+def pit(tree):
+    """ArviZ's LOO-PIT of y."""
+    if arviz.__version__.startswith("0."):
+        return arviz.loo_pit(readable(tree), y="y")
+    return arviz.loo_pit(tree)["y"].values
+
+
+@pytest.mark.parametrize("shape", [(12,), (3, 4)])
+def test_loo_pit_leaves_out_masked_terms(tree, shape):
+    is_seen, replicas = np.arange(12) % 5 > 0, tree["posterior_predictive"]["y"].values
+    masked = fit().to_datatree(
+        log_likelihood=lambda p: (log_likelihood(p, Y) * is_seen).reshape(shape),
+        posterior_predictive=replicas.reshape(*replicas.shape[:2], *shape),
+        observed_data=(Y * is_seen).reshape(shape),
+    )
+    np.testing.assert_allclose(pit(masked), pit(tree)[is_seen])
+
+
+def test_models_are_compared_on_a_count_that_one_of_them_is_certain_of():
+    rng = np.random.default_rng(0)
+    counts, exposure = np.array([0, 3, 1, np.nan, 2]), np.array([0, 2, 1, 1, 1])
+
+    def of_model(exposure):
+        rate = rng.gamma(7, 1 / 5, (4, 500, 1))
+        groups = {
+            "posterior": {"rate": rate},
+            "log_likelihood": np.nan_to_num(stats.poisson.logpmf(counts, rate * exposure)),
+            "posterior_predictive": rng.poisson(rate * exposure),
+            "observed_data": counts,
+        }
+        return build_datatree(groups, (4, 500), {}, {})
+
+    trees = {"exposed": of_model(exposure), "plain": of_model(np.ones(5))}
+    assert [*trees["exposed"]["log_likelihood"]["y_dim_0"]] == [0, 1, 2, 4]
+    assert abs(trees["exposed"]["log_likelihood"]["y"][..., 0]).max() < 1e-9
+    assert arviz.compare({k: readable(x) for k, x in trees.items()}).index[0] == "exposed"
+    assert len(pit(trees["exposed"])) == 4
+
+
+def test_padding_that_is_predicted_to_vary_is_left_out_of_counts():
+    draws = np.random.default_rng(0).poisson(2, (2, 50, 3))
+    groups = {
+        "log_likelihood": {"y": -(draws + 1.0) * [1, 1, 0], "z": -(draws + 1.0)},
+        "posterior_predictive": {"y": draws, "z": draws},
+        "observed_data": {"y": [2, 1, 0], "z": [1, 1, 1]},
+    }
+    tree = build_datatree(groups, (2, 50), {"y": ["row"], "z": ["row"]}, {})
+    for group in groups:
+        assert (tree[group]["y"].sizes["y_observation"], tree[group]["z"].sizes["row"]) == (2, 3)
