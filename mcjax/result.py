@@ -3,10 +3,12 @@
 import dataclasses
 import functools
 import os
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
+import jax
 import numpy as np
 
 from mcjax._util import memory
@@ -14,19 +16,39 @@ from mcjax._util.arguments import require_callable
 from mcjax._util.jax_settings import entry_point
 from mcjax.checks.averages import average, laid_out, unseen_error
 from mcjax.diagnosis import Diagnosis, warn_unless_ok
-from mcjax.diagnostics.mixing import nested_rhat
-from mcjax.diagnostics.summary import Summary, summarise
+from mcjax.diagnostics.summary import Summary
 from mcjax.engine import files, predictive, resume
-from mcjax.engine.draws import readings, replay
+from mcjax.engine.draws.summaries import streamed_summary, summary_of
 from mcjax.engine.results import Results
 from mcjax.engine.run import Run
 from mcjax.engine.snapshot import Snapshot, stored_form
 from mcjax.errors import ArgumentError
 from mcjax.estimate import Estimate
+from mcjax.storage import lazy
 from mcjax.storage.contents import Output
-from mcjax.storage.datatree import build_datatree
+from mcjax.storage.datatree import build_datatree, labelled_datatree
 from mcjax.target.layout import Layout
 from mcjax.target.recorder import Recorder
+
+P = ParamSpec("P")
+T = TypeVar("T")
+# It makes the function from one draw to the terms of a model's prior, by the variable's name.
+PriorMaker = Callable[[], Callable[[Any], Any]]
+
+
+def _in_own_precision(
+    method: Callable[Concatenate["Result", P], T],
+) -> Callable[Concatenate["Result", P], T]:
+    """A public method, which runs with 64-bit types if the result's model needs them."""
+    public = entry_point(method)
+
+    @functools.wraps(method)
+    def wrapped(self: "Result", /, *args: P.args, **kwargs: P.kwargs) -> T:
+        is_needed = self._in_float64 or bool(self._deferred and self._deferred.needs_float64)
+        with jax.enable_x64(is_needed or jax.config.jax_enable_x64):
+            return public(self, *args, **kwargs)
+
+    return wrapped
 
 
 class _MadeOnFirstUse:
@@ -63,6 +85,7 @@ class Result(Output):
 
     # A `Run`, a `Snapshot` or None. A result of `sample_many` builds its run only if it needs one.
     _run: Any = _MadeOnFirstUse()
+    _prior: PriorMaker | None = None
 
     @classmethod
     def _of(cls, output: Output, run: Run | Snapshot | None) -> "Result":
@@ -70,14 +93,17 @@ class Result(Output):
 
     @functools.cached_property
     def draws(self) -> Any:
-        """Laid out like `init` or `track`'s output, with NumPy leaves `(chain, draw, ...)`."""
-        return self._layout.unflatten(self._kept)
+        """Laid out like `init` or `track`'s output, with NumPy leaves `(chain, draw, ...)`.
+
+        A variable that is far larger than the position is computed when it is first read.
+        """
+        return lazy.as_draws(self._deferring_draws())
 
     def summary(self) -> Summary:
         """The mean, sd, quantiles, their errors, ESS and R-hat of every scalar."""
-        return self._summary
+        return self._labelled_summary
 
-    @entry_point
+    @_in_own_precision
     def expectation(self, f: Callable[[Any], Any] | None = None) -> Estimate:
         """Estimate the mean of `f(position)`, with an error that allows for autocorrelation.
 
@@ -91,7 +117,7 @@ class Result(Output):
         problems = (*self.diagnosis.problems, *estimate.diagnosis.problems)
         return dataclasses.replace(estimate, diagnosis=Diagnosis(problems))
 
-    @entry_point
+    @_in_own_precision
     def log_evidence(self, *, key: Any) -> Estimate:
         """Estimate the log of the integral of `exp(logdensity)`, by bridge sampling.
 
@@ -104,10 +130,13 @@ class Result(Output):
 
         self._require_draws()
         estimate = log_evidence(self, self._run, key)
+        if self._labels and self._labels.evidence_problems:
+            problems = (*estimate.diagnosis.problems, *self._labels.evidence_problems)
+            estimate = dataclasses.replace(estimate, diagnosis=Diagnosis(problems))
         warn_unless_ok(estimate.diagnosis)
         return estimate
 
-    @entry_point
+    @_in_own_precision
     def predict(
         self, simulate: Callable[..., Any], *, key: Any, data: Any = None, thin: int = 1
     ) -> Any:
@@ -116,42 +145,50 @@ class Result(Output):
         `simulate(key, position)`, or `simulate(key, position, data)`, is written for one draw.
         """
         self._require_draws()
-        return predictive.predict(simulate, self._layout, self._kept, key, data, thin)
+        return predictive.predict(simulate, *self._source, key, data, thin)
 
-    @entry_point
+    @_in_own_precision
     def to_datatree(
         self,
         *,
         dims: Mapping[str, Sequence[str]] | None = None,
         coords: Mapping[str, Any] | None = None,
         log_likelihood: Callable[..., Any] | None = None,
+        log_prior: Callable[..., Any] | None = None,
         data: Any = None,
         posterior_predictive: Any = None,
         observed_data: Any = None,
     ) -> Any:
         """The draws and the sampler's statistics as an `xarray.DataTree`, for ArviZ.
 
-        ArviZ 1.x reads it as it is. For 0.23, pass it through `arviz.from_datatree`.
+        ArviZ 1.x reads it as it is. For 0.23, pass it through `arviz.from_datatree`. The result
+        of a PyMC or Bambi model has that model's dims, coords and data, unless you pass others.
 
         Args:
             dims: for each variable, the names of its own axes, as in `{"effect": ["school"]}`.
             coords: for each such name, the labels along it.
             log_likelihood: `log_likelihood(position[, data])` gives one term for each
                 observation, in an array or a dict of them. A bare array is named "y".
+            log_prior: `log_prior(position)` gives the prior's log-density, or a dict of its terms,
+                for ArviZ's prior sensitivity. A model of another library supplies its own.
             data: for `log_likelihood`.
             posterior_predictive: what `predict` returned.
             observed_data: the observations, laid out like one of those predictions.
         """
         self._require_draws()
-        groups = {"posterior": self.draws, "sample_stats": self.stats}
+        groups = {"posterior": self._deferring_draws(), "sample_stats": self.stats}
         if log_likelihood is not None:
-            groups["log_likelihood"] = predictive.evaluate(
-                "log_likelihood", log_likelihood, self._layout, self._kept, data
-            )
+            terms = predictive.evaluate("log_likelihood", log_likelihood, *self._source, data)
+            groups["log_likelihood"] = terms
+        if log_prior is not None:
+            groups["log_prior"] = predictive.evaluate("log_prior", log_prior, *self._source, None)
+        else:
+            groups["log_prior"] = self._prior_terms
         groups |= {"posterior_predictive": posterior_predictive, "observed_data": observed_data}
-        return build_datatree(groups, (self.num_chains, self.num_draws), dims or {}, coords or {})
+        given = groups, (self.num_chains, self.num_draws), dims or {}, coords or {}
+        return labelled_datatree(*given, self._labels) if self._labels else build_datatree(*given)
 
-    @entry_point
+    @_in_own_precision
     def extend(
         self,
         num_draws: int | None = None,
@@ -159,6 +196,7 @@ class Result(Output):
         target_ess: float | None = None,
         max_seconds: float | None = None,
         progress: bool | None = None,
+        model: Any = None,
         logdensity: Callable[..., Any] | None = None,
         init: Any = None,
         data: Any = None,
@@ -177,47 +215,84 @@ class Result(Output):
             target_ess: ... the ESS to reach, with the old draws and the new together.
             max_seconds: stop after this long.
             progress: as in `sample`.
-            logdensity: a result that was loaded or copied needs its model again: this, and
-                `data`, `constraints`, `kernel` and `track` if `sample` had them.
+            model: a result that was loaded or copied needs its model again. Pass what `from_pymc`
+                or the like returned, with the `kernel` and `track` that its `sample` had; or ...
+            logdensity: ... pass this, and `data`, `constraints`, `kernel` and `track` if
+                `sample` had them.
             init: only if that model needs its position in your own classes.
             devices: for such a result, as in `sample`.
         """
-        parts = {"data": data, "constraints": constraints, "kernel": kernel, "track": track}
-        model = {"logdensity": logdensity, "init": init, "devices": devices} | parts
-        asked = num_draws, target_ess, max_seconds
-        result = Result._of(*resume.extend(self, self._run, asked, progress, model))
-        warn_unless_ok(result.diagnosis)
-        return result
+        parts = {"logdensity": logdensity, "data": data, "constraints": constraints}
+        parts |= {"kernel": kernel, "track": track, "init": init, "devices": devices}
+        old = self
+        if model is not None:
+            parts = _parts_of(model, parts)
+            old = model._described(self, track)
+        return old._extended((num_draws, target_ess, max_seconds), progress, parts)
 
-    @entry_point
+    @_in_own_precision
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, which `mcjax.load` and `numpy.load` read. It replaces any at `path`."""
-        summarised = dataclasses.replace(self, _table=self.summary() if self.num_draws else None)
-        files.write_result(path, summarised, stored_form(self._run))
+        table = self._summary if self.num_draws and not self._deferred else None
+        whole = dataclasses.replace(self, _table=table, _log_prior=self._prior_terms)
+        files.write_result(path, whole, stored_form(self._run))
 
     def __repr__(self) -> str:
         size = f"{self.num_chains:,} chains of {self.num_draws:,} draws"
-        return f"Result: {size}, {self._layout.size:,} scalars\n{self.diagnosis}"
+        return f"Result: {size}, {self._whole_layout.size:,} scalars\n{self.diagnosis}"
 
+    @_in_own_precision
     def __getstate__(self) -> dict[str, Any]:
         """A copy holds no functions or programs, so it needs the model again to go on."""
-        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return fields | {"_run": stored_form(self._run)}
+        whole = self._in_full()
+        fields = {field.name: getattr(whole, field.name) for field in dataclasses.fields(self)}
+        plain = {"_run": stored_form(self._run), "_prior": None, "_log_prior": self._prior_terms}
+        return fields | plain
+
+    @_in_own_precision
+    def _extended(self, asked: Any, progress: bool | None, parts: dict[str, Any]) -> "Result":
+        result = Result._of(*resume.extend(self, self._run, asked, progress, parts))
+        warn_unless_ok(result.diagnosis)
+        return dataclasses.replace(
+            result, _labels=self._labels, _prior=self._prior, _in_float64=self._in_float64
+        )
+
+    def _deferring_draws(self) -> Any:
+        """The draws, with a `DeferredArray` for each leaf that the run did not keep."""
+        if self._deferred is None:
+            return self._layout.unflatten(self._kept)
+        return self._layout.tree.unflatten(self._leaves())
+
+    def _labelled_names(self) -> list[str]:
+        """The name of each scalar, with the model's labels; empty if it has none."""
+        return self._labels.names(self._whole_layout) if self._labels else []
 
     @functools.cached_property
     def _summary(self) -> Summary:
         self._require_draws()
-        if self._table is not None:
-            return self._table
-        values, names, groups = self._kept, self._layout.names(), self.num_superchains
-        if not memory.can_diagnose(values, memory.limit()):
-            return _streamed_summary(values, np.asarray, self._layout, groups)
-        if groups is None or self.num_chains % groups == 0:
-            return summarise(values, names, groups)
-        table = summarise(values, names)
-        columns = {label: table[label] for label in table.columns}
-        columns["r_hat"] = nested_rhat(values[: -(self.num_chains % groups)], groups)
-        return Summary(names, columns, nested=True)
+        return summary_of(self)
+
+    @functools.cached_property
+    def _labelled_summary(self) -> Summary:
+        return self._summary._labelled(self._labelled_names()) if self._labels else self._summary
+
+    @functools.cached_property
+    def _prior_terms(self) -> dict[str, np.ndarray] | None:
+        """The terms of the model's own prior at each draw, if they can be had."""
+        if self._prior is None or self._values is None or not self.num_draws:
+            return self._log_prior
+        try:
+            return predictive.evaluate("log_prior", self._prior(), *self._source, None)
+        except Exception as error:  # Nobody asked for these, so they must not cost the draws.
+            warnings.warn(f"The group log_prior is left out: {error}", stacklevel=2)
+            return None
+
+    @property
+    def _source(self) -> tuple[Layout, np.ndarray]:
+        """Values `(chain, draw, k)`, and the layout that makes a whole draw of them in a trace."""
+        if self._deferred is None or self._positions is None:
+            return self._layout, self._kept
+        return self._deferred.source, self._positions
 
     @property
     def _kept(self) -> np.ndarray:
@@ -229,10 +304,11 @@ class Result(Output):
         return self._values
 
     def _average(self, f: Callable[[Any], Any] | None) -> Estimate:
-        layout, groups = self._layout, self.num_superchains
-        if f is None and self._values is None:
-            return self._estimate_in(self._summary, layout)
-        values, recorder = self._kept, Recorder(layout, f, "f")
+        groups = self.num_superchains
+        if f is None and (self._values is None or self._deferred):
+            return self._estimate_in(self._summary, self._whole_layout)
+        layout, values = self._source
+        recorder = Recorder(layout, f, "f")
         layout = layout if f is None else recorder.layout
         # The values of f may be many more than the draws.
         shaped = np.broadcast_to(values[..., :1], (*values.shape[:2], layout.size))
@@ -244,7 +320,7 @@ class Result(Output):
         estimate = average(recorded, layout, groups, judges_tails)
         if is_exact:
             return estimate
-        whole = self._estimate_in(_streamed_summary(values, recorder, layout, groups), layout)
+        whole = self._estimate_in(streamed_summary(values, recorder, layout, groups), layout)
         return dataclasses.replace(whole, diagnosis=estimate.diagnosis)
 
     def _estimate_in(self, table: Summary, layout: Layout) -> Estimate:
@@ -277,7 +353,22 @@ def load(path: str | os.PathLike[str]) -> Result | Any:
     return result
 
 
-def _streamed_summary(
-    values: np.ndarray, transform: Callable[..., np.ndarray], layout: Layout, groups: int | None
-) -> Summary:
-    return readings.summary(replay.sketch_of(values, transform), layout, groups)
+def _parts_of(model: Any, given: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `extend` that describe a model of another library."""
+    if not hasattr(model, "_described"):
+        raise ArgumentError(
+            f"model is a {type(model).__name__}. Pass what mcjax.from_pymc, from_bambi or "
+            "from_numpyro returns. For a function of your own, use logdensity=."
+        )
+    for name in ("logdensity", "data", "constraints"):
+        if given[name] is not None:
+            raise ArgumentError(f"{name} has no use here, as model has its own. Leave it out.")
+    track = given["track"]
+    if track is not None:
+        require_callable("track", track)
+    return given | {
+        "logdensity": model.logdensity,
+        "constraints": model.constraints,
+        "kernel": given["kernel"] or model.kernel,
+        "track": model.track if track is None else lambda position: track(model.track(position)),
+    }

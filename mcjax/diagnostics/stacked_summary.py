@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mcjax.diagnostics.summary import Summary
-from mcjax.diagnostics.table import Cells, as_html, as_text, lay_out
+from mcjax.diagnostics.table import Cells, lay_out
 
 DATA_SET, OK = "data_set", "ok"
 
@@ -41,12 +41,6 @@ class StackedSummary(Summary):
     def to_pandas(self) -> Any:
         """A `pandas.DataFrame` indexed by name, with every row and every digit."""
         return super().to_pandas().astype({DATA_SET: int, OK: bool})
-
-    def __repr__(self) -> str:
-        return as_text(*self._laid_out())
-
-    def _repr_html_(self) -> str:
-        return as_html(*self._laid_out())
 
     def _laid_out(self) -> tuple[Cells, list[str]]:
         """A table rounds numbers by their errors, so the two labels travel with the names."""

@@ -1,5 +1,6 @@
 """The arguments of `sample`, read and checked once, and the parts of a run made from them."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -90,8 +91,13 @@ class Call:
         if not kernel.moves_integers:
             model.require_continuous()
             model.require_all_used()
-        recorder = Recorder(layout, track, "track")
+        recorder = Recorder(layout, track, "track", may_defer=settings.keep_draws)
         return cls(model, kernel, recorder, settings, seed, init, starts, devices)
+
+    def deferring(self, is_possible: bool = True) -> "Call":
+        """The same call, whose run keeps positions in place of the large outputs of `track`."""
+        recorder = self.recorder.deferring() if is_possible else self.recorder.whole
+        return self if recorder is self.recorder else dataclasses.replace(self, recorder=recorder)
 
     @property
     def coordinator(self) -> Coordinator:
@@ -101,8 +107,8 @@ class Call:
     def facts(self) -> Facts:
         """What a later call must match if it is to go on with this one's run."""
         given = {"key": self.seed, "init": self.init, "starts": self.starts}
-        settings = codec.to_fields(self.settings)
-        return identity.facts_of(self.model, self.kernel, self.recorder.layout, **settings, **given)
+        settings, recorded = codec.to_fields(self.settings), self.recorder.whole.layout
+        return identity.facts_of(self.model, self.kernel, recorded, **settings, **given)
 
     def probes_at(self, position: np.ndarray, executor: Executor | None = None) -> Probes:
         """The model's values. An executor gives them as they were when it traced the model."""
@@ -111,7 +117,7 @@ class Call:
             logdensity = Program(evaluate, self.model.data, position)(self.model.data, position)
         else:
             logdensity = executor.evaluate(position).logdensity
-        return Probes(position, np.asarray(logdensity), self.recorder(position[None])[0])
+        return Probes(position, np.asarray(logdensity), self.recorder.whole(position[None])[0])
 
     def require_same_everywhere(self, goal: Goal, has_checkpoint: bool) -> None:
         """Refuse a call that differs from those that are to share its run."""

@@ -83,8 +83,7 @@ class Checkpoint:
         draws, own = slice(first, output.num_draws), executor.own
         if output._values is None or draws.start == draws.stop:
             return self.chunks
-        stats = {name: x[own, draws] for name, x in output.stats.items()}
-        arrays = contents.pack_draws(output._layout, output._values[own, draws], stats)
+        arrays = contents.pack_draws(output, own, draws)
         header: Header = {
             "kind": "chunk",
             "draws": [draws.start, draws.stop],

@@ -19,6 +19,7 @@ from mcjax.storage import archive, contents
 from mcjax.storage.archive import Archive
 from mcjax.storage.contents import RESUME, Output
 from mcjax.storage.folder import Folder
+from mcjax.target.deferred import POSITIONS
 
 
 class Head(NamedTuple):
@@ -46,7 +47,7 @@ def write_result(path: Any, output: Output, snapshot: Snapshot | None) -> None:
     header, arrays = contents.pack_overview(output)
     header |= {"kind": "result", "resume": snapshot and snapshot.header}
     if output._values is not None:
-        arrays |= contents.pack_draws(output._layout, output._values, output.stats)
+        arrays |= contents.pack_draws(output)
     archive.write(path, header, arrays | (snapshot.arrays if snapshot else {}))
 
 
@@ -129,7 +130,8 @@ class _DrawReader:
         stats = {name: x for name, x in self._arrays.items() if self._filled[name] == total}
         if VALUES not in stats:
             raise StorageError(f"The checkpoint in {self._folder} is damaged: draws are missing.")
-        return dataclasses.replace(self._output, _values=stats.pop(VALUES), stats=stats)
+        values, positions = stats.pop(VALUES), stats.pop(POSITIONS, None)
+        return dataclasses.replace(self._output, _values=values, _positions=positions, stats=stats)
 
 
 def _resume_arrays(file: Archive) -> dict[str, np.ndarray]:

@@ -55,7 +55,7 @@ class Keeper(Reducer):
         self._kernel, self._tuning = call.kernel.specialised(tuning), tuning
         self._store, self._segment, self._stop = store, store.segment, stop
         self._height = math.ceil(chunk_length / self._thin)
-        self._thinner = Thinner(self._recorder, self._thin)
+        self._thinner = Thinner(self._recorder, self._thin, bool(self._recorder.deferred))
 
     def keep_on_host(self, chains: slice, offset: int, made: Transitions) -> Tally:
         self._check_clock(chains, offset)
@@ -97,7 +97,7 @@ class Keeper(Reducer):
                 (inputs.kept < inputs.length)[:, None, None], position, made.position[0]
             )
         values = self._recorder.traced(position)
-        arrays = stored_arrays(draws, values)
+        arrays = stored_arrays(draws, values, self._thinner.keeps_positions)
         if inputs.for_sums is not None:
             sums = batches, totals
             batches, totals = running_sums.add(sums, values, is_real, inputs.for_sums)

@@ -9,7 +9,7 @@ import numpy as np
 from mcjax._util import memory
 from mcjax._util.arguments import as_count, as_key
 from mcjax.independent.batches import batch_size_for, bytes_per_point
-from mcjax.jaxpr.cost import estimate_cost
+from mcjax.jaxpr.cost import estimate_cost, without_dead_code
 from mcjax.jaxpr.program import Program
 from mcjax.target.data import Data
 from mcjax.target.layout import Layout
@@ -61,7 +61,7 @@ def _over_draws(
 
     one = Program(batch, *like(1))
     varying = [True, True] + [False] * len(data.arrays)
-    largest = max(estimate_cost(one.trace.jaxpr, varying).largest, layout.size)
+    largest = max(estimate_cost(without_dead_code(one.trace.jaxpr), varying).largest, layout.size)
     size = min(batch_size_for(count, MAX_BATCH_SIZE), max(BATCH_VALUES // largest, 1))
     shapes, tree = jax.tree.flatten(one.output_shapes)
     needed = count * bytes_per_point(shapes)

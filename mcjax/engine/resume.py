@@ -21,6 +21,7 @@ from mcjax.errors import ArgumentError, BusyError, StorageError
 from mcjax.storage.archive import as_path
 from mcjax.storage.contents import Output
 from mcjax.storage.folder import Folder
+from mcjax.target.deferred import POSITIONS
 
 
 def sample_in(
@@ -97,6 +98,7 @@ def extend(
 def _restored(snapshot: Snapshot, call: Call, output: Output, folder: Path | None) -> Run:
     """The run that had made `output`."""
     notes = snapshot.header["notes"]
+    call = call.deferring(is_possible=output._positions is not None or not output.num_draws)
     if snapshot.is_warming:
         # The caller is about to change the goal, and a limit on time skips the check of its size.
         goal = dataclasses.replace(snapshot.goal, max_seconds=1)
@@ -113,10 +115,19 @@ def _restored(snapshot: Snapshot, call: Call, output: Output, folder: Path | Non
         executor = call.make_executor(snapshot.plan)
         store, probes = call.make_store(executor, folder), snapshot.probes.position[:NUM_PROBES]
         if output.num_draws:
-            store.restore(output._values, output.stats, snapshot.store_state)
+            store.restore(*_as_kept(output, call), snapshot.store_state)
         run = Run(call, snapshot.goal, executor, store, probes, snapshot.sampling(executor))
     run.notes = tuple(dict.fromkeys(notes))
     return run
+
+
+def _as_kept(output: Output, call: Call) -> tuple[Any, dict[str, Any]]:
+    """The values and the statistics of `output`, as the store of `call` keeps them."""
+    deferred, values = call.recorder.deferred, output._values
+    if deferred is None or values is None:
+        return output._in_full()._values, output.stats
+    kept = values if output._deferred else values[..., deferred.kept_columns]
+    return kept, output.stats | {POSITIONS: output._positions}
 
 
 def _pursue(

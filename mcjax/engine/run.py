@@ -19,6 +19,7 @@ from mcjax.engine.settings import Goal
 from mcjax.engine.warmup.warming import Tuned, Warming
 from mcjax.state import Chains, map_tuning, take
 from mcjax.storage.contents import Output
+from mcjax.target.deferred import POSITIONS
 
 # A preview has about this many draws, from at most this many chains.
 PREVIEW_DRAWS, PREVIEW_CHAINS = 1024, 128
@@ -106,7 +107,7 @@ class Run:
         return Observed(
             names=call.recorder.layout.names(),
             values=values[None],
-            stats=take(stats, None),
+            stats={name: x[None] for name, x in stats.items() if name != POSITIONS},
             convergence=take(convergence, None),
             num_draws=self.store.num_draws,
             num_superchains=groups,
@@ -130,8 +131,14 @@ class Run:
         else:
             warmed, spent, tally = state.chains, state.total_evaluations, Tally()
         values, stats, summary = self.store.contents(plan.num_superchains)
+        positions = stats.pop(POSITIONS, None)
+        deferred = None if positions is None else self.call.recorder.deferred
+        recorder = self.call.recorder if deferred else self.call.recorder.whole
+        if recorder is not self.call.recorder:  # there are no draws yet
+            values = np.empty((plan.num_chains, 0, recorder.layout.size), recorder.layout.dtype)
+        notes = *self.notes, *diagnosis.notes, *([deferred.note] if deferred else [])
         return Output(
-            diagnosis=Diagnosis(diagnosis.problems, (*self.notes, *diagnosis.notes)),
+            diagnosis=Diagnosis(diagnosis.problems, notes),
             stats=stats,
             num_chains=plan.num_chains,
             num_draws=self.store.num_draws,
@@ -140,7 +147,9 @@ class Run:
             num_superchains=plan.num_superchains,
             num_divergences=int(tally.diverged.sum()),
             acceptance_rate=tally.acceptance / tally.transitions if tally.transitions else math.nan,
-            _layout=self.call.recorder.layout,
+            _layout=recorder.layout,
             _values=values,
             _table=summary,
+            _deferred=deferred,
+            _positions=positions,
         )

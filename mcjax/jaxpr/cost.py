@@ -118,6 +118,12 @@ def needed_equations(jaxpr: Any, outputs: list[Any] | None = None) -> list[Any]:
     return [x for x in jaxpr.eqns if x.effects or needed.intersection(x.outvars)]
 
 
+def without_dead_code(jaxpr: Any, outputs: list[Any] | None = None) -> Any:
+    """`jaxpr` with only the equations that its outputs need, or some of them: what XLA will run."""
+    outvars = jaxpr.outvars if outputs is None else outputs
+    return jaxpr.replace(eqns=needed_equations(jaxpr, outputs), outvars=outvars)
+
+
 def _variables(atoms: Any) -> list[Any]:
     return [atom for atom in atoms if not isinstance(atom, Literal)]
 

@@ -1,9 +1,10 @@
 """Choose the scalars to show, and give each a panel."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,6 +15,7 @@ from mcjax.diagnostics.quantities import as_draws
 from mcjax.errors import ArgumentError
 from mcjax.result import Result
 from mcjax.target.data import is_number_list
+from mcjax.target.deferred import DeferredArray
 from mcjax.target.layout import leaf_name, scalar_names
 
 Names = str | Sequence[str] | None
@@ -37,31 +39,52 @@ def choose(
 
     Without `constants`, scalars that never change are left out.
     """
-    draws = source.draws if isinstance(source, Result) else source
-    places = {}
-    for path, leaf in jax.tree.flatten_with_path(draws, is_leaf=is_number_list)[0]:
-        array, owner = as_draws(leaf), leaf_name(path)
-        shape = array.shape[2:]
-        for name, index in zip(scalar_names(owner, shape), np.ndindex(shape), strict=True):
-            places[name] = owner, array[(..., *index)]
+    places = dict(_places(source))
+
+    @functools.cache
+    def draws_of(name: str) -> np.ndarray:
+        return places[name].array[:, :, *places[name].indices]
 
     def is_shown(name: str) -> bool:
-        return constants or not is_constant(places[name][1])
+        return constants or not is_constant(draws_of(name))
 
     chosen = list(islice(filter(is_shown, places), default)) if names is None else []
     for wanted in [names] if isinstance(names, str) else names or ():
-        matches = [name for name, (owner, _) in places.items() if wanted in (name, owner)]
+        matches = [name for name, x in places.items() if wanted in (name, x.by_index, x.owner)]
         if not matches:
             raise ArgumentError(f"names has {wanted!r}. Use some of {listed([*places])}.")
-        chosen += filter(is_shown, matches)
+        # Each scalar of a deferred leaf takes a pass over the draws, so many are refused unseen.
+        is_hopeless = len(matches) > most and isinstance(places[matches[0]].array, DeferredArray)
+        chosen += matches if is_hopeless else filter(is_shown, matches)
     if not 0 < len(chosen) <= most:
         kind = "scalars" if constants else "scalars that vary"
         raise ArgumentError(f"names picks {len(chosen)} {kind}. Pick from 1 to {most} of them.")
-    scalars = {name: places[name][1].astype(float) for name in chosen}
+    scalars = {name: draws_of(name).astype(float) for name in chosen}
     for name, values in scalars.items():
         if finite and not np.isfinite(values).all():
             raise ArgumentError(f"{name} has NaN or infinite draws. Leave it out with names=.")
     return scalars
+
+
+class _Place(NamedTuple):
+    """Where the draws of a scalar are. `by_index` is its name without labels."""
+
+    owner: str
+    by_index: str
+    array: Any
+    indices: tuple[int, ...]
+
+
+def _places(source: Any) -> Iterator[tuple[str, _Place]]:
+    """Each scalar under the name that the summary gives it."""
+    is_result = isinstance(source, Result)
+    labelled = iter(source._labelled_names() if is_result else ())
+    tree = source._deferring_draws() if is_result else source
+    for path, leaf in jax.tree.flatten_with_path(tree, is_leaf=is_number_list)[0]:
+        array, owner = leaf if isinstance(leaf, DeferredArray) else as_draws(leaf), leaf_name(path)
+        shape = array.shape[2:]
+        for name, index in zip(scalar_names(owner, shape), np.ndindex(shape), strict=True):
+            yield next(labelled, name), _Place(owner, name, array, index)
 
 
 def is_constant(values: np.ndarray) -> bool:

@@ -18,6 +18,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from mcjax.errors import ArgumentError, McjaxError, StorageError
+from mcjax.target.deferred import DeferredArray
 
 FORMAT, VERSION = "mcjax", 1
 HEADER, PARTIAL = "header.json", ".mcjax-partial"
@@ -102,7 +103,7 @@ def pack(file: IO[bytes], header: Header, arrays: Arrays) -> None:
                 descr = npy.dtype_to_descr(array.dtype)
                 layout = {"descr": descr, "fortran_order": False, "shape": array.shape}
                 npy.write_array_header_1_0(member, layout)
-                for block in _blocks(array):
+                for block in array.blocks() if isinstance(array, DeferredArray) else _blocks(array):
                     member.write(np.ascontiguousarray(block).reshape(-1).view(np.uint8).data)
 
 

@@ -1,20 +1,25 @@
 """The stable part of the format: a result's layout, draws, statistics, diagnosis and summary."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
 
+from mcjax._util import memory
 from mcjax.diagnosis import Diagnosis, Problem
 from mcjax.diagnostics.summary import Summary
 from mcjax.storage import structure
-from mcjax.storage.archive import Archive, Arrays, Header, stored_names
+from mcjax.storage.archive import Archive, Header, stored_names
+from mcjax.storage.labels import Labels, pack_group, pack_labels, unpack_group, unpack_labels
+from mcjax.target.deferred import POSITIONS, Deferred
 from mcjax.target.layout import Layout, Leaf
 from mcjax.version import __version__
 
 DRAWS, STATS, SUMMARY, RESUME = "draws/", "stats/", "summary/", "resume/"
+STORED_POSITIONS, LOG_PRIOR = "positions", "log_prior"
 # The attributes of a result that are stored as they are.
 NUMBERS = (
     "num_chains",
@@ -36,6 +41,11 @@ class Output:
         _layout: how the k recorded scalars make up a draw.
         _values: `(chain, draw, k)`; None if the draws were not kept.
         _table: the summary, if it cannot be made from the draws or has been stored.
+        _deferred: the leaves that the three above leave out; None if they are whole.
+        _positions: `(chain, draw, size)`, flat and unconstrained, if the run deferred any leaves.
+        _labels: those of the model, if it is of a library that has them.
+        _log_prior: the terms of that model's prior, `(chain, draw, ...)`, once they are computed.
+        _in_float64: whether that model needs 64-bit types, whatever JAX's settings are.
     """
 
     diagnosis: Diagnosis
@@ -50,27 +60,65 @@ class Output:
     _layout: Layout
     _values: np.ndarray | None
     _table: Summary | None = None
+    _deferred: Deferred | None = None
+    _positions: np.ndarray | None = None
+    _labels: Labels | None = None
+    _log_prior: dict[str, np.ndarray] | None = None
+    _in_float64: bool = False
+
+    @property
+    def _whole_layout(self) -> Layout:
+        """Of a draw with its deferred leaves."""
+        return self._deferred.layout if self._deferred else self._layout
+
+    def _leaves(self, chains: slice = slice(None), draws: slice = slice(None)) -> list[Any]:
+        """An array `(chain, draw, ...)` for each leaf, which may be a `DeferredArray`."""
+        assert self._values is not None
+        if self._deferred is None:
+            return jax.tree.leaves(self._layout.unflatten(self._values[chains, draws]))
+        assert self._positions is not None
+        return self._deferred.leaves(self._values[chains, draws], self._positions[chains, draws])
+
+    def _in_full(self) -> Self:
+        """The same output, with its deferred leaves computed."""
+        if self._deferred is None:
+            return self
+        layout = self._deferred.layout
+        shape = self.num_chains, self.num_draws, layout.size
+        nbytes, remedy = np.prod(shape) * layout.dtype.itemsize, "Write them to disk with save()."
+        memory.require_room("All the draws", nbytes, memory.limit(), "memory", remedy)
+        values = np.empty(shape, layout.dtype)
+        for leaf, array in zip(layout.leaves, self._leaves(), strict=True):
+            for chain in range(self.num_chains):
+                leaf.free(values)[chain] = array[chain, :]
+        return dataclasses.replace(
+            self, _layout=layout, _values=values, _table=None, _deferred=None
+        )
 
 
 def pack_overview(output: Output) -> tuple[Header, dict[str, np.ndarray]]:
     """All of an output but its draws and their statistics."""
-    summary = output._table
+    summary = None if output._deferred else output._table
+    labels, arrays = pack_labels(output._labels)
+    arrays |= pack_group(LOG_PRIOR, output._log_prior or {})
     header = {name: getattr(output, name) for name in NUMBERS} | {
         "acceptance_rate": output.acceptance_rate if output.num_draws else None,
         "written_by": __version__,
         "keep_draws": output._values is not None,
-        **pack_layout(output._layout),
+        **pack_layout(output._whole_layout),
         "diagnosis": pack_diagnosis(output.diagnosis),
         "summary": None,
+        "labels": labels,
+        "float64": output._in_float64,
     }
     if summary is None:
-        return header, {}
+        return header, arrays
     header["summary"] = {
         "rows": summary.names,
         "columns": summary.columns,
         "nested": summary.nested,
     }
-    return header, {SUMMARY + label: summary[label] for label in summary.columns}
+    return header, arrays | {SUMMARY + label: summary[label] for label in summary.columns}
 
 
 def unpack_overview(archive: Archive) -> Output:
@@ -89,6 +137,9 @@ def unpack_overview(archive: Archive) -> Output:
         _layout=unpack_layout(header["tree"], header["leaves"], header["dtype"]),
         _values=np.empty(0) if header["keep_draws"] else None,
         _table=summary,
+        _labels=unpack_labels(archive),
+        _log_prior=unpack_group(LOG_PRIOR, archive) or None,
+        _in_float64=header.get("float64", False),
     )
 
 
@@ -127,11 +178,18 @@ def unpack_layout(tree: Any, described: list[dict[str, Any]], dtype: str) -> Lay
     return Layout(treedef, tuple(leaves), np.dtype(dtype))
 
 
-def pack_draws(layout: Layout, values: np.ndarray, stats: Arrays) -> dict[str, np.ndarray]:
-    """An array `(chain, draw, ...)` for each leaf and each statistic."""
-    leaves = jax.tree.leaves(layout.unflatten(values))
-    draws = dict(zip(_array_names(layout), leaves, strict=True))
-    return draws | {STATS + name: array for name, array in stats.items()}
+def pack_draws(
+    output: Output, chains: slice = slice(None), draws: slice = slice(None)
+) -> dict[str, np.ndarray]:
+    """An array `(chain, draw, ...)` for each leaf and each statistic.
+
+    A file must open without the model, so it has the deferred leaves too.
+    """
+    names, leaves = _array_names(output._whole_layout), output._leaves(chains, draws)
+    arrays = dict(zip(names, leaves, strict=True))
+    if output._positions is not None:
+        arrays[STORED_POSITIONS] = output._positions[chains, draws]
+    return arrays | {STATS + name: x[chains, draws] for name, x in output.stats.items()}
 
 
 def unpack_draws(
@@ -140,13 +198,14 @@ def unpack_draws(
     values: np.ndarray,
     place: Callable[[str, tuple[int, ...], np.dtype], np.ndarray],
 ) -> None:
-    """Fill `values`, and for each statistic the array given by `place(name, shape, dtype)`."""
+    """Fill `values`, and for each statistic and the positions `place(name, shape, dtype)`."""
     for leaf, name in zip(layout.leaves, _array_names(layout), strict=True):
         archive.read_into(name, leaf.free(values))
     for name in archive:
-        if name.startswith(STATS):
+        if name.startswith(STATS) or name == STORED_POSITIONS:
             shape, dtype = archive.describe(name)
-            archive.read_into(name, place(name.removeprefix(STATS), shape[2:], dtype))
+            own = POSITIONS if name == STORED_POSITIONS else name.removeprefix(STATS)
+            archive.read_into(name, place(own, shape[2:], dtype))
 
 
 def _array_names(layout: Layout) -> list[str]:

@@ -8,12 +8,40 @@ import numpy as np
 
 from mcjax._util.extras import require
 from mcjax.errors import ArgumentError
+from mcjax.storage import lazy
+from mcjax.storage.labels import DATA_GROUPS, Labels, as_labels
 from mcjax.storage.zero_terms import OBSERVATION_GROUPS, SAMPLE_DIMS, without_zero_terms
 from mcjax.target.data import is_number_list
+from mcjax.target.deferred import DeferredArray
 from mcjax.target.layout import leaf_name
 
-# These have no axes for the chain and the draw.
-DATA_GROUPS = ("observed_data", "constant_data")
+# A multivariate variable has one term for its last axes in these groups.
+TERM_GROUPS = ("log_likelihood", "log_prior")
+# The name of a bare array in each group where it is not "x".
+BARE_NAMES = dict.fromkeys(OBSERVATION_GROUPS, "y") | {"log_prior": "total"}
+
+
+def labelled_datatree(
+    groups: Mapping[str, Any],
+    sample_shape: tuple[int, int],
+    dims: Mapping[str, Sequence[str]],
+    coords: Mapping[str, Any],
+    labels: Labels,
+) -> Any:
+    """`build_datatree`, with a model's labels and data wherever the arguments give none."""
+    observed = groups.get("observed_data")
+    observed = labels.observed_data or None if observed is None else observed
+    own_dims, own_coords = labels.of_variables(_shapes(groups["posterior"]), _shapes(observed, 0))
+    groups = {**groups, "observed_data": observed}
+    tree = build_datatree(groups, sample_shape, {**own_dims, **dims}, {**own_coords, **coords})
+    # PyMC compares these with the model's data, to find what a prediction must draw anew.
+    if constants := labels.constant_data:
+        named = labels.of_variables(_shapes(constants, 0))
+        group = build_datatree({"constant_data": constants}, (0, 0), *named)
+        tree["constant_data"] = group["constant_data"]
+    for group in tree.children.values():
+        group.attrs.update(labels.attrs or {})
+    return tree
 
 
 def build_datatree(
@@ -51,10 +79,21 @@ def build_datatree(
     return xarray.DataTree.from_dict(without_zero_terms(datasets))
 
 
-def _named(group: str, tree: Any) -> dict[str, np.ndarray]:
+def _shapes(group: Any, num_leading: int = 2) -> dict[str, tuple[int, ...]]:
+    """The shapes of the named arrays of a group, without their leading axes."""
+    entries = jax.tree.flatten_with_path(group, is_leaf=is_number_list)[0]
+    return {leaf_name(path): np.shape(x)[num_leading:] for path, x in entries if path}
+
+
+def _named(group: str, tree: Any) -> dict[str, Any]:
+    def name(path: Any) -> str:
+        return _plain(leaf_name(path)) if path else BARE_NAMES.get(group, "x")
+
+    def data(x: Any) -> Any:
+        return lazy.for_xarray(x) if isinstance(x, DeferredArray) else np.asarray(x)
+
     entries = jax.tree.flatten_with_path(tree, is_leaf=is_number_list)[0]
-    is_bare = group in OBSERVATION_GROUPS and not any(path for path, _ in entries)
-    named = {"y" if is_bare else _plain(leaf_name(path)): np.asarray(x) for path, x in entries}
+    named = {name(path): data(x) for path, x in entries}
     if len(named) < len(entries):
         raise ArgumentError(f"Two variables of {group} share a name in {[*named]}. Rename one.")
     return named
@@ -77,10 +116,6 @@ def _without_repeats(
     return renamed, labels
 
 
-def _joined(parts: Sequence[Any]) -> str:
-    return ", ".join(map(str, parts))
-
-
 def _plain(name: str) -> str:
     """A DataTree reads a slash, as in NumPyro's scoped names, as a path."""
     return name.replace("/", ".")
@@ -96,7 +131,7 @@ def _axes(
         )
     shape = x.shape[len(leading) :]
     own = dims.get(name, [f"{name}_dim_{axis}" for axis in range(len(shape))])
-    if group == "log_likelihood":  # A multivariate observation has one term for its last axes.
+    if group in TERM_GROUPS:
         own = own[: len(shape)]
     if len(own) != len(shape):
         raise ArgumentError(
@@ -107,11 +142,7 @@ def _axes(
 
 
 def _labels(axis: str, size: int, coords: Mapping[str, Any]) -> np.ndarray:
-    given = coords.get(axis, np.arange(size))
-    # ArviZ cannot select by a tuple, which is also what a pandas MultiIndex holds.
-    if np.iterable(given) and any(isinstance(label, tuple) for label in given):
-        given = [_joined(x) if isinstance(x, tuple) else str(x) for x in given]
-    labels = np.asarray(given)
+    labels = as_labels(coords.get(axis, np.arange(size)))
     if labels.shape != (size,):
         raise ArgumentError(
             f"coords gives {axis} labels of shape {labels.shape}. Pass a list of {size} labels."

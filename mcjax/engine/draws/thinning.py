@@ -7,6 +7,7 @@ import numpy as np
 
 from mcjax.engine.draws.store import VALUES, Arrays
 from mcjax.state import Info, Transitions
+from mcjax.target.deferred import POSITIONS
 from mcjax.target.recorder import Recorder
 
 
@@ -15,11 +16,13 @@ class Thinner:
     """Takes the chunks of one segment, in order for each tile.
 
     Attributes:
+        keeps_positions: whether the recorder leaves some values to be computed from them later.
         unreported: for each tile, which of its chains have diverged since their last kept draw.
     """
 
     recorder: Recorder
     thin: int
+    keeps_positions: bool = False
     unreported: dict[int, np.ndarray] = field(default_factory=dict)
 
     def __call__(self, chains: slice, offset: int, transitions: Transitions) -> Arrays:
@@ -29,7 +32,9 @@ class Thinner:
             length, unreported = len(transitions.logdensity), self.unreported.get(chains.start, 0)
             kept = np.arange(length)[kept_transitions(offset, self.thin)]
             draws, self.unreported[chains.start] = thinned(draws, length, kept, unreported, np)
-        return stored_arrays(draws, self.recorder(draws.position)) if len(draws.position) else {}
+        if not len(draws.position):
+            return {}
+        return stored_arrays(draws, self.recorder(draws.position), self.keeps_positions)
 
 
 def kept_transitions(offset: int, thin: int) -> slice:
@@ -55,9 +60,10 @@ def thinned(
     return draws, seen[length - 1] > reported
 
 
-def stored_arrays(draws: Transitions, values: Any) -> Arrays:
+def stored_arrays(draws: Transitions, values: Any, keeps_positions: bool) -> Arrays:
     """What a store gets of `draws`, whose positions the recorder has turned into `values`."""
-    return {VALUES: values, "lp": draws.logdensity, **public_statistics(draws)}
+    arrays = {VALUES: values, "lp": draws.logdensity, **public_statistics(draws)}
+    return arrays | {POSITIONS: draws.position} if keeps_positions else arrays
 
 
 def public_statistics(transitions: Transitions) -> Info:

@@ -1,0 +1,92 @@
+"""Containers that compute a deferred array when it is first read: a dict, and xarray's data."""
+
+import functools
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from mcjax.target.deferred import DeferredArray
+
+# So many values take about a tenth of a second to compute, which is not worth putting off.
+EAGER_VALUES = 2**23
+
+
+def is_worth_deferring(tree: Any) -> bool:
+    deferred = (x for x in jax.tree.leaves(tree) if isinstance(x, DeferredArray))
+    return sum(math.prod(x.shape) for x in deferred) > EAGER_VALUES
+
+
+def as_draws(tree: Any) -> Any:
+    """A pytree with deferred arrays, as the user gets it. Only a dict can put off its values."""
+    if type(tree) is dict and is_worth_deferring(tree):
+        return LazyDraws(tree)
+    return jax.tree.map(np.asarray, tree)
+
+
+class LazyDraws(dict[Any, Any]):
+    """A dict of draws, some of which become NumPy arrays when they are first read."""
+
+    def __getitem__(self, key: Any) -> Any:
+        self[key] = value = jax.tree.map(np.asarray, super().__getitem__(key))
+        return value
+
+    def __iter__(self) -> Iterator[Any]:
+        # Python copies the raw values of a dict, as in `{**draws}`, unless it has this method.
+        return super().__iter__()
+
+    get, items, values = Mapping.get, Mapping.items, Mapping.values  # type: ignore[assignment]
+
+    def pop(self, key: Any, *default: Any) -> Any:
+        self.get(key)
+        return super().pop(key, *default)
+
+    def __reduce__(self) -> Any:
+        return dict, (dict(self),)
+
+
+jax.tree_util.register_pytree_with_keys(
+    LazyDraws,
+    lambda draws: (
+        [(jax.tree_util.DictKey(k), draws[k]) for k in sorted(draws)],
+        (*sorted(draws),),
+    ),
+    lambda keys, values: dict(zip(keys, values, strict=True)),
+)
+
+
+def for_xarray(array: DeferredArray) -> Any:
+    """Data that xarray treats as it does a variable in a file: it reads the parts that are used."""
+    from xarray.core import indexing
+
+    if not is_worth_deferring(array):
+        return np.asarray(array)
+    lazy = indexing.LazilyIndexedArray(_backend_class()(array))
+    return indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy))
+
+
+@functools.cache
+def _backend_class() -> Any:
+    from xarray.backends import BackendArray
+    from xarray.core import indexing
+
+    class DeferredBackend(BackendArray):
+        def __init__(self, array: DeferredArray) -> None:
+            self._array, self.shape, self.dtype = array, array.shape, array.dtype
+
+        def __getitem__(self, key: Any) -> Any:
+            basic = indexing.IndexingSupport.BASIC
+            return indexing.explicit_indexing_adapter(key, self.shape, basic, self._read)
+
+        def __deepcopy__(self, _: Any) -> "DeferredBackend":
+            return self
+
+        def __reduce__(self) -> Any:
+            return indexing.as_indexable, (np.asarray(self._array),)
+
+        def _read(self, key: tuple[Any, ...]) -> np.ndarray:
+            return self._array[key]
+
+    return DeferredBackend
