@@ -305,8 +305,10 @@ class Result(Output):
 
     def _average(self, f: Callable[[Any], Any] | None) -> Estimate:
         groups = self.num_superchains
-        if f is None and (self._values is None or self._deferred):
-            return self._estimate_in(self._summary, self._whole_layout)
+        if f is None and self._values is None:
+            return self._estimate_in(self._summary, self._layout)
+        if f is None and self._deferred:  # the run has judged nothing of those leaves
+            return self._average(lambda draw: draw)
         layout, values = self._source
         recorder = Recorder(layout, f, "f")
         layout = layout if f is None else recorder.layout

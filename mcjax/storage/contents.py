@@ -1,6 +1,7 @@
 """The stable part of the format: a result's layout, draws, statistics, diagnosis and summary."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
@@ -85,7 +86,7 @@ class Output:
             return self
         layout = self._deferred.layout
         shape = self.num_chains, self.num_draws, layout.size
-        nbytes, remedy = np.prod(shape) * layout.dtype.itemsize, "Write them to disk with save()."
+        nbytes, remedy = math.prod(shape) * layout.dtype.itemsize, "Write them to disk with save()."
         memory.require_room("All the draws", nbytes, memory.limit(), "memory", remedy)
         values = np.empty(shape, layout.dtype)
         for leaf, array in zip(layout.leaves, self._leaves(), strict=True):

@@ -63,8 +63,9 @@ def for_xarray(array: DeferredArray) -> Any:
 
     if not is_worth_deferring(array):
         return np.asarray(array)
-    lazy = indexing.LazilyIndexedArray(_backend_class()(array))
-    return indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy))
+    lazy: Any = indexing.LazilyIndexedArray(_backend_class()(array))
+    lazy = indexing.CopyOnWriteArray(lazy)
+    return indexing.MemoryCachedArray(lazy)
 
 
 @functools.cache

@@ -184,6 +184,11 @@ def test_values_that_are_not_finite_give_a_warning_when_they_are_read():
         result.draws["mu"]
 
 
+def test_the_mean_of_it_is_judged_for_heavy_tails():
+    result = sample(track=lambda p: p | {"mu": (2 + X) / p["a"] ** 2})
+    assert "heavy_tails" in [problem.kind for problem in result.expectation().diagnosis.problems]
+
+
 @pytest.mark.parametrize(
     ("track", "flags"),
     [
