@@ -93,7 +93,7 @@ def sample(
         num_warmup=num_warmup,
         thin=thin,
         keep_draws=keep_draws,
-    )
+    ).deferring()
     if not isinstance(warm_start, Result | None):
         raise ArgumentError(
             f"warm_start is a {type(warm_start).__name__}. Pass a result of mcjax.sample or "
