@@ -17,12 +17,14 @@ from mcjax._util.jax_settings import entry_point
 from mcjax.api import sample
 from mcjax.constraints import circular
 from mcjax.errors import ArgumentError
+from mcjax.interop.bambi_backend import warn_if_centred_by_bambi
 from mcjax.interop.pymc_graph import Values, jax_function
-from mcjax.interop.pymc_result import Labels, PyMCResult, with_float64
+from mcjax.interop.pymc_result import PyMCResult, labels_of, prior_of, with_float64
 from mcjax.interop.pymc_supports import circular_names, discrete_supports
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.default import default_with_integers
-from mcjax.result import Result
+from mcjax.result import PriorMaker, Result
+from mcjax.storage.labels import Labels
 
 LOGDENSITY = "the log-density"
 
@@ -38,17 +40,23 @@ def from_pymc(model: Any) -> "PyMCModel":
 
     Args:
         model: a PyMC model, whose free variables may be continuous or discrete. For a Bambi
-            model, call its `build()` and pass its `backend.model`.
+            model, use `from_bambi`.
 
     Raises:
         DensityError: if an operation of the model has no JAX form. The message names it.
     """
-    pymc, pytensor = require("pymc", "pymc"), require("pytensor", "pymc")
+    pymc = require("pymc", "pymc")
     if not isinstance(model, pymc.Model):
         raise ArgumentError(
-            f"model is a {type(model).__name__}. Pass a pymc.Model. For a Bambi model, call its "
-            "build() and pass its backend.model."
+            f"model is a {type(model).__name__}. Pass a pymc.Model. For a Bambi model, use "
+            "mcjax.from_bambi."
         )
+    warn_if_centred_by_bambi(model)
+    return read_model(model)
+
+
+def read_model(model: Any) -> "PyMCModel":
+    pytensor = require("pytensor", "pymc")
     if not model.free_RVs:
         raise ArgumentError("model has no free variables. Give it one without observed=.")
     # PyTensor would run a C++ compiler for seconds to evaluate a few constants once.
@@ -63,9 +71,10 @@ def from_pymc(model: Any) -> "PyMCModel":
             jax_function(model.value_vars, init, outputs, model.check_bounds)
             for outputs in ({LOGDENSITY: model.logp()}, recorded)
         )
-        labels = Labels.of(model)
+        labels, prior = labels_of(model), prior_of(model, track, init)
     kernel = default_with_integers(supports) if supports else None
-    return PyMCModel(init, dict.fromkeys(angles, circular), kernel, logdensity, track, labels)
+    constraints = dict.fromkeys(angles, circular)
+    return PyMCModel(init, constraints, kernel, logdensity, track, labels, _prior=prior)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +93,7 @@ class PyMCModel:
     _logdensity: Callable[[Values], Values] = field(repr=False)
     _track: Callable[[Values], Values] = field(repr=False)
     _labels: Labels = field(repr=False)
+    _prior: PriorMaker = field(repr=False, kw_only=True)
 
     @with_float64
     def sample(
@@ -104,7 +114,7 @@ class PyMCModel:
         result = sample(
             self.logdensity, init, key=key, constraints=self.constraints, track=record, **options
         )
-        return PyMCResult.labelled(result, self._labels)
+        return self._described(result, track)
 
     @with_float64
     def logdensity(self, position: Values) -> jax.Array:
@@ -115,6 +125,10 @@ class PyMCModel:
     def track(self, position: Values) -> Values:
         """The free variables, untransformed, and the deterministic variables at a position."""
         return self._track(position)
+
+    def _described(self, result: Result, track: Any) -> Result:
+        """A result of this model, with its labels. The user's `track` may alter the draws."""
+        return PyMCResult.labelled(result, self._labels, self._prior if track is None else None)
 
     def _read_init(self, given: Any) -> Values:
         """`init`, with the values that the user gives in place of its own."""
