@@ -23,6 +23,7 @@ from mcjax.engine.results import Results
 from mcjax.errors import ArgumentError, StartError
 from mcjax.interop import numpyro_discrete, numpyro_shares
 from mcjax.interop.numpyro_circular import angle_constraints
+from mcjax.interop.numpyro_prior import with_prior
 from mcjax.interop.numpyro_simulator import latent_values, make_simulator
 from mcjax.interop.numpyro_sites import (
     HANDLER_LOCK,
@@ -127,7 +128,11 @@ class NumPyroModel:
             require_callable("track", track)
         record = self.track if track is None else lambda position: track(self.track(position))
         options |= {"kernel": options.get("kernel") or self.kernel, "constraints": self.constraints}
-        run = partial(sample, self.logdensity, key=key, track=record, **options)
+        begin = partial(sample, self.logdensity, key=key, track=record, **options)
+
+        def run(init: Values) -> Result:
+            return self._described(begin(init=init), track)
+
         if "init" in options or options.get("starts") is not None:
             return run(init=options.get("init", self.init))
         try:
@@ -192,6 +197,10 @@ class NumPyroModel:
         original arguments complete them. A latent site that is None in a draw is drawn anew.
         """
         return make_simulator(self._call, [*self.init], args, kwargs)
+
+    def _described(self, result: Result, track: Any) -> Result:
+        """A result of this model, with its prior. The user's `track` may alter the draws."""
+        return with_prior(result, self._call, [*self.init]) if track is None else result
 
     def _run(self, position: Values) -> tuple[jax.Array, dict[str, Site]]:
         """NumPyro's own log-density at a position, and the sites there."""
