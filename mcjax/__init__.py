@@ -23,6 +23,7 @@ from mcjax.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from mcjax import conjugate, markov, plots
+    from mcjax.interop.bambi_model import from_bambi
     from mcjax.interop.black_box import black_box
     from mcjax.interop.pymc_model import from_pymc
 
@@ -44,6 +45,7 @@ __all__ = [
     "distributions",
     "expectation",
     "fit_proposal",
+    "from_bambi",
     "from_numpyro",
     "from_pymc",
     "importance_sample",
@@ -66,6 +68,7 @@ provide_moved_modules()
 _LAZY = ("conjugate", "markov", "plots")
 _LAZY_FUNCTIONS = {
     "black_box": "interop.black_box",
+    "from_bambi": "interop.bambi_model",
     "from_pymc": "interop.pymc_model",
 }
 
