@@ -47,14 +47,16 @@ class LazyDraws(dict[Any, Any]):
         return dict, (dict(self),)
 
 
-jax.tree_util.register_pytree_with_keys(
-    LazyDraws,
-    lambda draws: (
-        [(jax.tree_util.DictKey(k), draws[k]) for k in sorted(draws)],
-        (*sorted(draws),),
-    ),
-    lambda keys, values: dict(zip(keys, values, strict=True)),
-)
+def _flatten(draws: LazyDraws) -> Any:
+    keys = tuple(sorted(draws))
+    return [(jax.tree_util.DictKey(key), draws[key]) for key in keys], keys
+
+
+def _unflatten(keys: Any, values: Any) -> Any:
+    return dict(zip(keys, values, strict=True))
+
+
+jax.tree_util.register_pytree_with_keys(LazyDraws, _flatten, _unflatten)
 
 
 def for_xarray(array: DeferredArray) -> Any:

@@ -111,7 +111,7 @@ def bambis_tree_at(model, positions):
     return model.backend._clean_results(tree, omit_offsets=True, include_response_params=False)
 
 
-@pytest.mark.slow_cases("*", but=["groups"])
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_the_tree_is_bambis_own(name, monkeypatch):
     model, rng = build(name, monkeypatch), np.random.default_rng(1)
