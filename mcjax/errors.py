@@ -1,7 +1,8 @@
 """The exceptions and the warning that mcjax raises."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 
 class McjaxError(Exception):
@@ -17,7 +18,27 @@ class DensityError(McjaxError, ValueError):
 
 
 class StartError(DensityError):
-    """No chain could start near `init`, so another `init` may help."""
+    """No chain could start near `init`, so another `init` may help.
+
+    Attributes:
+        position: one at which a start failed.
+    """
+
+    def __init__(self, message: str, position: Any = None) -> None:
+        super().__init__(message)
+        self.position = position
+
+
+class GradientError(StartError):
+    """No chain could start, as the gradient is not finite where the log-density is.
+
+    Attributes:
+        names: the scalars whose derivatives are not finite.
+    """
+
+    def __init__(self, message: str, position: Any = None, names: Sequence[str] = ()) -> None:
+        super().__init__(message, position)
+        self.names = names
 
 
 class CallbackError(DensityError):

@@ -112,7 +112,7 @@ MISTAKES = [
     (
         PAIR | {"logdensity": lambda p, data: named(p, data) + jnp.sqrt(0 * p["b"])},
         DensityError,
-        "gradient .* with respect to b is not finite",
+        "gradient .* with respect to b is not finite.*slice_sampler",
     ),
     (PAIR | {"constraints": {"b": constraints.positive}}, ArgumentError, "init at b .* inside"),
     (PAIR | {"constraints": {"c": constraints.positive}}, ArgumentError, "entry 'c'.*'a', 'b'"),

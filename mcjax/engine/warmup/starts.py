@@ -9,7 +9,7 @@ from mcjax._util.precision import ENABLE_FLOAT64
 from mcjax.diagnosis import chains_named, listed
 from mcjax.engine.execution.executor import Executor
 from mcjax.engine.execution.noise import starts_generator
-from mcjax.errors import CallbackError, StartError
+from mcjax.errors import CallbackError, GradientError, StartError
 from mcjax.jaxpr.program import Program
 from mcjax.state import Chains, State
 from mcjax.target.data import Data
@@ -99,24 +99,26 @@ def _no_finite_start(executor: Executor, position: np.ndarray, where: str) -> St
     model = executor.model
     value, gradient = _evaluate(model, position, executor.kernel.uses_gradient)
     names = np.array(model.layout.names())
+    suspects, point = names[~np.isfinite(gradient)], model.layout.unflatten(position)
     if np.isfinite(value):
-        return StartError(
-            f"The gradient of logdensity with respect to {listed(names[~np.isfinite(gradient)])} "
+        return GradientError(
+            f"The gradient of logdensity with respect to {listed(suspects)} "
             f"is not finite {where}, though its value is. Look for sqrt, abs or a norm at zero, "
-            "or for a jnp.where whose unused branch is NaN or infinite."
+            "or for a jnp.where whose unused branch is NaN or infinite. Or pass "
+            "kernel=mcjax.kernels.slice_sampler(), which needs no gradient.",
+            point,
+            suspects.tolist(),
         )
     rounding = ""
     if np.isnan(value) and model.layout.dtype.itemsize < 8:
         rounding = f" If rounding makes the NaN, as in a Cholesky factor: {ENABLE_FLOAT64}."
-    suspects = names[~np.isfinite(gradient)]
     with np.printoptions(threshold=8):
-        shown = repr(
-            jax.tree.map(lambda x: x if x.ndim else x.item(), model.layout.unflatten(position))
-        )
+        shown = repr(jax.tree.map(lambda x: x if x.ndim else x.item(), point))
     return StartError(
         f"The value of logdensity is not finite {where}: it is {value} at {shown}. Check "
         f"{listed(suspects if len(suspects) else names)}: give init a value where the density is "
-        f"positive, and declare bounds in constraints=.{rounding}"
+        f"positive, and declare bounds in constraints=.{rounding}",
+        point,
     )
 
 
