@@ -63,6 +63,7 @@ def log_evidence(output: Output, run: Run | Snapshot | None, key: Any) -> Estima
         else:
             found = Bridge(math.nan, math.inf, 0.0)
     problems = (*output.diagnosis.problems, *_problems(found, positions[half:], layout))
+    problems += run.evidence_problems if isinstance(run, Run) else ()
     rounding = float(np.spacing(np.abs(heights).mean()))
     return Estimate(found.value, math.hypot(found.stderr, rounding), Diagnosis(problems))
 
