@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.discrete import Support, with_discrete
+from mcjax.kernels.discrete_slices import WithDiscreteAndSlices
 from mcjax.kernels.fitted import FittedMetropolis
 from mcjax.kernels.hmc import hmc
 from mcjax.target.model import Model
@@ -17,3 +18,8 @@ def default_kernel(model: Model) -> Kernel:
 def default_with_integers(supports: Mapping[str, Support]) -> Kernel:
     """The kernel for another library's model, whose discrete variables have these bounds."""
     return with_discrete(supports)
+
+
+def default_without_gradient(supports: Mapping[str, Support]) -> Kernel:
+    """The same for a model that has no usable gradient, and perhaps no discrete variable."""
+    return WithDiscreteAndSlices(dict(supports)) if supports else FittedMetropolis()
