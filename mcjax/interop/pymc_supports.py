@@ -12,12 +12,10 @@ Bounds = tuple[Any, Any]
 
 def circular_names(model: Any) -> list[str]:
     """The names of the value variables that are angles."""
-    from pymc.logprob.transforms import CircularTransform
-
     return [
         model.rvs_to_values[x].name
         for x in model.free_RVs
-        if isinstance(model.rvs_to_transforms[x], CircularTransform)
+        if getattr(model.rvs_to_transforms[x], "name", None) == "circular"
     ]
 
 
