@@ -1,6 +1,7 @@
 """Import optional packages, or say how to install them."""
 
 import importlib
+import re
 from types import ModuleType
 
 from mcjax.errors import McjaxError
@@ -23,3 +24,9 @@ def require(module: str, extra: str) -> ModuleType:
             f'or `pip install ".[{extra}]"` in a clone of mcjax.',
             name=package,
         ) from error
+
+
+def is_older(package: str, major: int, minor: int) -> bool:
+    """Whether the installed `package` comes before this version."""
+    numbers = re.findall(r"\d+", importlib.import_module(package).__version__)
+    return [*map(int, numbers[:2])] < [major, minor]

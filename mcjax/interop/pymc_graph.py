@@ -1,8 +1,10 @@
 """A PyTensor graph as a JAX function."""
 
-import functools
 import importlib
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -11,15 +13,18 @@ import numpy as np
 
 from mcjax._util.threads import under_global_settings
 from mcjax.errors import DensityError
-from mcjax.interop.pymc_operations import translate
+from mcjax.interop.pymc_host import HostGraph
+from mcjax.interop.pymc_operations import NoJaxFormError, rewrite_for_jax, translate
 
 Values = dict[str, Any]
 
 
 def jax_function(
     inputs: Sequence[Any], example: Values, outputs: Mapping[str, Any], check_bounds: bool
-) -> Callable[[Values], Values]:
+) -> "GraphFunction":
     """`outputs` as a function of `inputs`, both by name. Shared data keep their present values.
+
+    What has no JAX form is left to PyTensor. Of a sum, that is only the terms that have none.
 
     Args:
         inputs: PyTensor variables.
@@ -27,25 +32,52 @@ def jax_function(
         outputs: PyTensor variables.
         check_bounds: whether an invalid parameter makes a log-density -inf, as in PyMC.
     """
-    backend = _import_backend()
-    from pytensor.compile.mode import JAX
-    from pytensor.link.utils import fgraph_to_python
-
-    graph = _frozen(inputs, example, [_as_tensor(x) for x in outputs.values()])
-    # PyMC's formulas rely on PyTensor's rewrites for their stability, as in log(sigmoid(x)).
+    _import_backend()
     checks = "check_parameter_to_ninf_switch" if check_bounds else "remove_check_parameter"
-    JAX.including(f"local_{checks}").optimizer.rewrite(graph)
-    _require_no_randomness(graph, list(outputs))
-    while len(graph.inputs) > len(inputs):
-        graph.remove_input(len(graph.inputs) - 1)
-    function = fgraph_to_python(graph, translate, type_conversion_fn=backend.jax_typify)
-    names = [x.name for x in inputs]
+    shaped, frozen = _frozen(inputs, example, [_as_tensor(x) for x in outputs.values()])
+    named = dict(zip(outputs, frozen, strict=True))
+    in_jax = partial(_in_jax, shaped, example, checks=f"local_{checks}")
+    is_number = len(frozen) == 1 and frozen[0].ndim == 0
+    on_host = partial(HostGraph, shaped, example, checks=f"local_{checks}", is_number=is_number)
+    with suppress(NoJaxFormError):
+        return GraphFunction(in_jax(named), None, (), partial(on_host, named))
 
-    def evaluate(values: Values) -> Values:
-        results = function(*(jnp.asarray(values[name]) for name in names))
-        return dict(zip(outputs, results, strict=True))
+    lacking: list[str] = []
+    sums: dict[bool, Values] = {True: {}, False: {}}
+    for name, output in named.items():
+        for term in _terms(output):
+            try:
+                in_jax({name: term})
+                side = sums[True]
+            except NoJaxFormError as error:
+                lacking.append(str(error))
+                side = sums[False]
+            side[name] = side[name] + term if name in side else term
+    compiled, host = in_jax(sums[True]), on_host(sums[False])
+    return GraphFunction(compiled, host, tuple(dict.fromkeys(lacking)), partial(on_host, named))
 
-    return evaluate
+
+@dataclass(frozen=True, eq=False)
+class GraphFunction:
+    """A JAX function from values to values, by name. An output in both parts is their sum.
+
+    Attributes:
+        compiled: the part that has a JAX form.
+        host: the rest, if there is any.
+        lacking: the names of operations in that rest which have no JAX form.
+        all_on_host: makes the same function with no compiled part, and PyTensor's gradient.
+    """
+
+    compiled: Callable[[Values], Values]
+    host: HostGraph | None
+    lacking: tuple[str, ...]
+    all_on_host: Callable[[], HostGraph]
+
+    def __call__(self, values: Values) -> Values:
+        results = self.compiled(values)
+        for name, value in (self.host(values) if self.host else {}).items():
+            results[name] = results[name] + value if name in results else value
+        return results
 
 
 def with_constant_data(outputs: list[Any]) -> list[Any]:
@@ -59,12 +91,12 @@ def with_constant_data(outputs: list[Any]) -> list[Any]:
     return clone_replace(outputs, [(x, x.type.make_constant(x.get_value())) for x in shared])
 
 
-@functools.cache
-def _import_backend() -> Any:
+@cache
+def _import_backend() -> None:
     """Import PyTensor's JAX backend, and undo its change to JAX's global precision."""
     before = under_global_settings(lambda: jax.config.jax_enable_x64)
     try:
-        return importlib.import_module("pytensor.link.jax.dispatch")
+        importlib.import_module("pytensor.link.jax.dispatch")
     finally:
         jax.config.update("jax_enable_x64", before)
 
@@ -74,15 +106,48 @@ def _as_tensor(variable: Any) -> Any:
     return variable.values if hasattr(variable.type, "dims") else variable
 
 
-def _frozen(inputs: Sequence[Any], example: Values, outputs: list[Any]) -> Any:
-    """A copy of the graph in which all data and shapes are constants, as JAX needs of shapes."""
+def _frozen(
+    inputs: Sequence[Any], example: Values, outputs: list[Any]
+) -> tuple[list[Any], list[Any]]:
+    """The inputs and outputs of a copy in which all data and shapes are constants, as JAX needs."""
     import pytensor.tensor as pt
-    from pytensor.graph import FunctionGraph, clone_replace
+    from pytensor.graph import clone_replace
 
     shaped = [pt.TensorType(x.dtype, np.shape(example[x.name]))(x.name) for x in inputs]
     replacements = {x: x.type.filter_variable(new) for x, new in zip(inputs, shaped, strict=True)}
-    outputs = clone_replace(with_constant_data(outputs), replacements, rebuild_strict=False)
-    return FunctionGraph([*shaped, *_generators(outputs)], outputs, clone=True)
+    return shaped, clone_replace(with_constant_data(outputs), replacements, rebuild_strict=False)
+
+
+def _in_jax(
+    inputs: list[Any], example: Values, outputs: Values, checks: str
+) -> Callable[[Values], Values]:
+    from pytensor.graph import FunctionGraph
+
+    if not outputs:
+        return lambda _: {}
+    variables, names = list(outputs.values()), [x.name for x in inputs]
+    graph = FunctionGraph([*inputs, *_generators(variables)], variables, clone=True)
+    rewrite_for_jax(graph, checks)
+    _require_no_randomness(graph, list(outputs))
+    while len(graph.inputs) > len(inputs):
+        graph.remove_input(len(graph.inputs) - 1)
+    function, _ = translate(graph)
+
+    def evaluate(values: Values) -> Values:
+        results = function(*(jnp.asarray(values[name]) for name in names))
+        return dict(zip(outputs, results, strict=True))
+
+    jax.eval_shape(evaluate, {name: example[name] for name in names})  # a shape may not be fixed
+    return evaluate
+
+
+def _terms(variable: Any) -> list[Any]:
+    """The numbers that `variable` adds up, or else itself."""
+    from pytensor.scalar.basic import Add
+
+    scalar_op = variable.owner and getattr(variable.owner.op, "scalar_op", None)
+    is_sum = variable.ndim == 0 and isinstance(scalar_op, Add)
+    return list(variable.owner.inputs) if is_sum else [variable]
 
 
 def _require_no_randomness(graph: Any, names: list[str]) -> None:

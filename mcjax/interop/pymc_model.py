@@ -6,6 +6,7 @@ The exception is an angle, whose transform in PyMC repeats the density along the
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,7 +18,9 @@ from mcjax._util.jax_settings import entry_point
 from mcjax.api import sample
 from mcjax.constraints import circular
 from mcjax.errors import ArgumentError
+from mcjax.interop.pymc_fallbacks import Fallbacks
 from mcjax.interop.pymc_graph import Values, jax_function
+from mcjax.interop.pymc_priors import require_no_atoms
 from mcjax.interop.pymc_result import Labels, PyMCResult, with_float64
 from mcjax.interop.pymc_supports import circular_names, discrete_supports
 from mcjax.kernels.base import Kernel
@@ -39,22 +42,20 @@ def from_pymc(model: Any) -> "PyMCModel":
     Args:
         model: a PyMC model, whose free variables may be continuous or discrete. For a Bambi
             model, call its `build()` and pass its `backend.model`.
-
-    Raises:
-        DensityError: if an operation of the model has no JAX form. The message names it.
     """
     pymc, pytensor = require("pymc", "pymc"), require("pytensor", "pymc")
-    if not isinstance(model, pymc.Model):
+    if not isinstance(model, (pymc.Model, getattr(pymc, "FrozenModel", pymc.Model))):
         raise ArgumentError(
             f"model is a {type(model).__name__}. Pass a pymc.Model. For a Bambi model, call its "
             "build() and pass its backend.model."
         )
     if not model.free_RVs:
         raise ArgumentError("model has no free variables. Give it one without observed=.")
+    require_no_atoms(model)
     # PyTensor would run a C++ compiler for seconds to evaluate a few constants once.
     with pytensor.config.change_flags(cxx=""):
         supports, angles = discrete_supports(model), circular_names(model)
-        init = {name: np.asarray(x) for name, x in model.initial_point(random_seed=0).items()}
+        init = _initial_point(model)
         init |= {name: circular.constrain(circular.unconstrain(init[name])) for name in angles}
         variables = [*model.free_RVs, *model.deterministics]
         values = model.replace_rvs_by_values(variables)
@@ -65,7 +66,16 @@ def from_pymc(model: Any) -> "PyMCModel":
         )
         labels = Labels.of(model)
     kernel = default_with_integers(supports) if supports else None
-    return PyMCModel(init, dict.fromkeys(angles, circular), kernel, logdensity, track, labels)
+    constraints = dict.fromkeys(angles, circular)
+    fallbacks = Fallbacks.of(model, logdensity, supports)
+    return PyMCModel(init, constraints, kernel, logdensity, track, labels, _fallbacks=fallbacks)
+
+
+def _initial_point(model: Any) -> Values:
+    """PyMC's own, with zero where that is not finite, as for an ordered variable of equal means."""
+    with np.errstate(all="ignore"):
+        point = model.initial_point(random_seed=0)
+    return {name: np.where(np.isfinite(x), x, np.zeros_like(x)) for name, x in point.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +94,7 @@ class PyMCModel:
     _logdensity: Callable[[Values], Values] = field(repr=False)
     _track: Callable[[Values], Values] = field(repr=False)
     _labels: Labels = field(repr=False)
+    _fallbacks: Fallbacks = field(repr=False, kw_only=True)
 
     @with_float64
     def sample(
@@ -99,11 +110,8 @@ class PyMCModel:
             require_callable("track", track)
         record = self.track if track is None else lambda position: track(self.track(position))
         init = self._read_init(options.pop("init", {}))
-        if options.get("kernel") is None:
-            options["kernel"] = self.kernel
-        result = sample(
-            self.logdensity, init, key=key, constraints=self.constraints, track=record, **options
-        )
+        run = partial(sample, init=init, key=key, constraints=self.constraints, track=record)
+        result = self._fallbacks.sample(run, self.logdensity, self.kernel, options)
         return PyMCResult.labelled(result, self._labels)
 
     @with_float64

@@ -7,15 +7,15 @@ import jax
 import numpy as np
 import pymc as pm
 import pytensor
-import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
-from pytensor.compile.ops import wrap_py
+from pymc.model.transform import optimization
 from scipy import stats
 
 import mcjax
 from mcjax import ArgumentError, DensityError
 from tests.assertions import assert_chain_mean
+from tests.interop.pymc_models.reference import model_of
 
 Y, COUNTS = np.array([0.3, 1.2, 2.0, 0.7]), np.array([0, 2, 1, 3])
 
@@ -41,12 +41,6 @@ PARTS = {
     "mask": lambda: pm.Normal("y", pm.Normal("a", shape=4)[pm.Data("m", Y > 1)], observed=Y[:2]),
     "named dimensions": with_named_dimensions,
 }
-
-
-def model_of(build):
-    with pm.Model() as model:
-        build()
-    return model
 
 
 @pytest.mark.parametrize("name", PARTS)
@@ -94,8 +88,25 @@ def test_data_are_those_that_the_model_held_when_it_was_read():
 
 
 def test_an_angle_is_sampled_on_the_circle():
-    result = mcjax.from_pymc(model_of(lambda: pm.VonMises("x", 3.05, 100))).sample(key=0)
+    result = mcjax.from_pymc(model_of(lambda: pm.VonMises("x", 3.05, np.float64(100)))).sample(
+        key=0
+    )
     assert_chain_mean(result.draws["x"] < 0, stats.vonmises(100).sf(np.pi - 3.05))
+
+
+def test_a_frozen_model_is_read():
+    if not hasattr(optimization, "freeze_model"):
+        pytest.skip("this version of PyMC has no frozen models")
+    model = optimization.freeze_model(model_of(lambda: pm.Normal("a", pm.Data("centre", 3.0))))
+    assert_allclose(mcjax.from_pymc(model).logdensity({"a": 1.0}), stats.norm.logpdf(1, 3))
+
+
+@pytest.mark.slow
+def test_an_ordered_variable_needs_no_initial_value():
+    ordered = pm.distributions.transforms.ordered
+    model = model_of(lambda: pm.Normal("x", shape=2, transform=ordered))
+    draws = mcjax.from_pymc(model).sample(key=0).draws
+    assert_chain_mean(draws["x"], np.array([-1, 1]) / np.sqrt(np.pi))
 
 
 def test_a_float32_model_stays_in_float32():
@@ -119,20 +130,9 @@ assert "pymc.sampling.jax" not in sys.modules
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
-@wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])
-def own_solver(x):
-    return x
-
-
 @pytest.mark.parametrize(
     ("build", "error", "words"),
     [
-        (lambda: pm.Potential("p", own_solver(pm.Normal("a"))), DensityError, "own_solver"),
-        (
-            lambda: pm.Potential("p", pt.as_tensor(Y)[: pm.DiscreteUniform("n", 1, 3)].prod()),
-            DensityError,
-            "Subtensor.* has no JAX form",
-        ),
         (
             lambda: pm.Deterministic("d", pm.Normal("a") + pm.Normal.dist()),
             DensityError,

@@ -1,0 +1,189 @@
+"""What JAX cannot evaluate or differentiate is left to PyTensor, or needs no gradient."""
+
+import re
+
+import jax.numpy as jnp
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from pytensor.compile.ops import wrap_py
+from pytensor.graph import Op
+from pytensor.link.jax.dispatch import jax_funcify
+from pytensor.scan.utils import until
+from scipy import special, stats
+
+import mcjax
+from mcjax import DensityError
+from tests.assertions import assert_chain_mean
+from tests.interop.pymc_models.reference import (  # noqa: F401
+    assert_agrees_with_pymc,
+    in_python,
+    model_of,
+)
+
+Y = np.array([0.3, 1.2, 2.0])
+# The mean of `a` given Y, if each observation is normal around twice `a`.
+MEAN = 2 * Y.sum() / 13
+
+
+class Twice(Op):
+    """An operation that only PyTensor can evaluate and differentiate."""
+
+    itypes, otypes = [pt.dscalar], [pt.dscalar]
+
+    def perform(self, node, inputs, outputs):
+        outputs[0][0] = np.asarray(2 * inputs[0])
+
+    def pullback(self, inputs, outputs, cotangents):
+        return [2 * cotangents[0]]
+
+
+class BrokenInJax(Twice):
+    """Its JAX form has the right value, and a gradient of NaN."""
+
+
+class BrokenInBoth(BrokenInJax):
+    def pullback(self, inputs, outputs, cotangents):
+        return [np.nan * cotangents[0]]
+
+
+jax_funcify.register(BrokenInJax, lambda op, **_: lambda x: 2 * x + jnp.sqrt(x - x))
+
+
+@wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])
+def own_solver(x):
+    return np.asarray(2 * x)
+
+
+def through(operation):
+    with pm.Model() as model:
+        pm.Normal("y", pm.Deterministic("twice", operation(pm.Normal("a"))), observed=Y)
+    return mcjax.from_pymc(model)
+
+
+def differential_equation():
+    solve = pm.ode.DifferentialEquation(lambda y, t, p: -p[0] * y[0], Y, n_states=1, n_theta=1)
+    pm.Normal("y", solve([pm.Normal("start", 1)], [pm.LogNormal("rate")])[:, 0], observed=Y)
+
+
+def many_purchases():
+    """JAX's own series is far from its sum here."""
+    a, z = 400 + pm.LogNormal("a"), pm.Beta("z", 60, 40)
+    pm.Potential("p", pt.log(pt.hyp2f1(a, 300.0, 350 + pm.LogNormal("c"), z)))
+
+
+def loop_until():
+    def halve(x, limit):
+        return x / 2, until(x < limit)
+
+    steps = pytensor.scan(
+        halve, None, [pm.LogNormal("x", 3)], [0.7], n_steps=50, return_updates=False
+    )
+    pm.Normal("y", steps[-1], observed=Y)
+
+
+def slice_of_free_length():
+    pm.Potential("p", pm.Normal("x", shape=3)[: pm.DiscreteUniform("n", 1, 3)].prod())
+
+
+def selection_by_value():
+    x = pm.Normal("x", Y - 1)
+    pm.Potential("p", pt.sort(x[x > -0.2])[0])
+
+
+LACKING = {
+    "DifferentialEquation": differential_equation,
+    "Hyp2F1": many_purchases,
+    "Kve": lambda: pm.Normal("y", pt.kve(1.5, pm.LogNormal("x")), observed=Y),
+    "Scan": loop_until,
+    "Subtensor": slice_of_free_length,
+    "Subtensor, by value": selection_by_value,
+}
+
+
+@pytest.mark.slow_cases("*", but=["Kve"])
+@pytest.mark.parametrize("name", LACKING)
+def test_pytensor_gives_the_value_and_the_gradient(name):
+    read = assert_agrees_with_pymc(model_of(LACKING[name]))
+    assert name.partition(",")[0] in read._logdensity.lacking[0]
+
+
+def test_only_the_terms_that_need_it_call_back():
+    with pm.Model() as model:
+        pm.Normal("y", Twice()(pm.Normal("a")), observed=Y)
+        pm.Normal("b", shape=100)
+    assert [x.name for x in mcjax.from_pymc(model)._logdensity.host._inputs] == ["a"]
+
+
+@pytest.mark.slow_cases("*", but=["no JAX form"])
+@pytest.mark.parametrize(
+    ("operation", "words", "has_gradient"),
+    [
+        pytest.param(
+            Twice(), "PyTensor evaluated the terms that use Twice", True, id="no JAX form"
+        ),
+        pytest.param(BrokenInJax(), "PyTensor gave the gradient", True, id="NaN in JAX"),
+        pytest.param(BrokenInBoth(), "needs no gradient", False, id="NaN in both"),
+        pytest.param(own_solver, "own_solver.*needs no gradient", False, id="no gradient"),
+    ],
+)
+def test_the_draws_are_right_and_a_note_says_how(operation, words, has_gradient):
+    result = through(operation).sample(key=0)
+    assert_chain_mean(result.draws["a"], MEAN)
+    assert_allclose(result.draws["twice"], 2 * result.draws["a"])
+    assert ("energy" in result.stats) == has_gradient
+    for diagnosis in result.diagnosis, result.extend(10).diagnosis:
+        assert re.search(words, " ".join(diagnosis.notes))
+
+
+@pytest.mark.slow
+def test_a_run_that_fell_back_goes_on_from_its_checkpoint(tmp_path):
+    first, second = (
+        through(BrokenInBoth()).sample(key=0, num_draws=n, checkpoint=tmp_path / "run")
+        for n in (500, 600)
+    )
+    assert_array_equal(second.draws["a"][:, :500], first.draws["a"])
+
+
+@pytest.mark.slow
+def test_a_discrete_variable_beside_an_operation_with_no_gradient():
+    with pm.Model() as model:
+        pm.Normal("y", own_solver(pm.Normal("a")) + pm.Bernoulli("on", 0.5), observed=Y)
+    draws = mcjax.from_pymc(model).sample(key=0, target_ess=400).draws
+    law = stats.multivariate_normal(cov=np.eye(3) + 4)
+    chance = special.expit(law.logpdf(Y - 1) - law.logpdf(Y))
+    assert_chain_mean(draws["on"], chance)
+    assert_chain_mean(draws["a"], MEAN - chance * 6 / 13)
+
+
+@pytest.mark.slow_cases("*", but=["own_solver"])
+@pytest.mark.parametrize(
+    ("operation", "words"),
+    [(own_solver, "none for .*own_solver"), (BrokenInBoth(), "model for a is not finite")],
+    ids=["own_solver", "NaN"],
+)
+def test_a_kernel_that_needs_the_missing_gradient_is_refused(operation, words):
+    with pytest.raises(DensityError, match=f"{words}.*Leave out kernel="):
+        through(operation).sample(key=0, kernel=mcjax.kernels.hmc())
+
+
+def test_a_recorded_shape_must_not_change():
+    with pm.Model() as model:
+        x = pm.Normal("x", 0.1, shape=3)
+        pm.Deterministic("positives", x[x > 0])
+    with pytest.raises(DensityError, match="shape of positives changes"):
+        mcjax.from_pymc(model).sample(key=0)
+
+
+def test_a_model_with_no_density_is_refused_by_its_own_names():
+    with pm.Model() as model:
+        pm.Normal("fine", observed=Y)
+        pm.Gamma("wait", 2, pm.HalfNormal("rate"), observed=[1.0, -2, 3])
+    with pytest.raises(
+        DensityError, match=r"wait is -inf at 1 of its 3 .*\[1\].*initval"
+    ) as caught:
+        mcjax.from_pymc(model).sample(key=0)
+    assert not re.search("fine|constraints=|jnp", str(caught.value))
