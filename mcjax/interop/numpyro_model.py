@@ -22,6 +22,7 @@ from mcjax.api import sample, sample_models
 from mcjax.engine.results import Results
 from mcjax.errors import ArgumentError, StartError
 from mcjax.interop import numpyro_discrete, numpyro_shares
+from mcjax.interop.numpyro_atoms import require_no_atom
 from mcjax.interop.numpyro_circular import angle_constraints
 from mcjax.interop.numpyro_simulator import latent_values, make_simulator
 from mcjax.interop.numpyro_sites import (
@@ -62,6 +63,7 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> "Nu
         sites = BoundModel(model, args, kwargs).survey()
         for site in sites.values():
             require_no_subsampling(site)
+            require_no_atom(site)
         latent = {name: site for name, site in sites.items() if is_latent(site)}
         simplexes.extend(name for name, site in latent.items() if numpyro_shares.is_simplex(site))
         discrete.extend(name for name, site in latent.items() if is_discrete(site))
