@@ -18,6 +18,25 @@ test-slow: $(VENV)/.test
 test-all: $(VENV)/.test
 	$(PYTEST) -m "slow or not slow" $(ARGS)
 
+# The lowest versions that pyproject.toml admits, and that have a wheel for this Python. These tests
+# use every dependency. PyMC's need Python 3.12 or later.
+LOWEST := .venv-lowest
+LOWEST_TESTS := tests/interop/pymc_models/test_translation.py tests/interop/pymc_models/test_slopes.py \
+	tests/interop/pymc_models/test_fallbacks.py tests/interop/test_numpyro_model.py \
+	tests/interop/test_datatree.py tests/engine/test_sample.py tests/storage/test_saving.py tests/plots
+
+.PHONY: test-lowest
+test-lowest: $(LOWEST)/.test
+	$(LOWEST)/bin/python -m pytest -n auto --dist loadfile $(LOWEST_TESTS)
+
+$(LOWEST)/.test: pyproject.toml
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python -m pip install --quiet uv
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST)/bin/python --only-binary :all: \
+		--resolution lowest-direct --requirements pyproject.toml "pytest>=8" "pytest-xdist>=3.8" \
+		--extra arviz --extra plots --extra numpyro --extra pymc
+	touch $@
+
 posteriors: $(VENV)/.test
 	$(BIN)/python -m pytest -m "slow or not slow" tests/engine/test_posteriors.py
 
