@@ -302,7 +302,7 @@ def test_distributions_with_named_dimensions(names):
             arguments = WITH_DIMS[name](p) if name in WITH_DIMS else UNIVARIATE[name][1](p)
             if name == "Censored":
                 arguments["observed"] = pmd.as_xtensor(REAL, dims=("a",))
-            getattr(pmd, name)(name, **arguments, dims="a")
+            getattr(pmd, name)(name, **arguments, dims=() if name == "Categorical" else "a")
     read = assert_agrees_with_pymc(model)
     assert not read._logdensity.lacking
     assert [*read.constraints] == ["VonMises_circular__"] * ("VonMises" in names)
