@@ -66,7 +66,7 @@ class Fallbacks:
     ) -> tuple[Result, list[str]]:
         """The result, and notes on how it was had."""
         given: Any = options.get("kernel")
-        host = self.function.host
+        host, lacking = self.function.host, listed(self.function.lacking)
         notes: list[str] = []
 
         def run_with(logdensity: Any, default: Kernel | None) -> Result:
@@ -77,10 +77,8 @@ class Fallbacks:
             return run_with(logdensity, self.without_gradient), [*notes, note]
 
         if host:
-            lacking = listed(self.function.lacking)
-            notes.append(
-                f"PyTensor evaluated the terms that use {lacking}, as JAX cannot. {SLOWER}"
-            )
+            note = f"PyTensor evaluated the terms that use {lacking}, as JAX cannot. {SLOWER}"
+            notes.append(note)
         if host and not host.has_gradient and given is None:
             return run_without_gradient()
         if host and not host.has_gradient and getattr(given, "uses_gradient", False):
@@ -99,9 +97,8 @@ class Fallbacks:
                 raise
         except (ArgumentError, StorageError) as error:
             # A checkpoint or a warm start may come from a call that fell back on the other kernel.
-            if given is not None or f"was {type(self.without_gradient).__name__}," not in str(
-                error
-            ):
+            had_fallen_back = f"was {type(self.without_gradient).__name__}," in str(error)
+            if given is not None or not had_fallen_back:
                 raise
         return run_without_gradient()
 
