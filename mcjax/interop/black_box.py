@@ -13,7 +13,8 @@ from mcjax._util.arguments import require_callable
 from mcjax.errors import ArgumentError
 from mcjax.interop.black_box_host import HostFunction
 from mcjax.jaxpr.cost import BLACK_BOX
-from mcjax.target.user_code import relayed, require_point_function
+from mcjax.target.stand_ins import own_objects
+from mcjax.target.user_code import NeedsOwnData, relayed, require_point_function
 
 
 def black_box(
@@ -35,7 +36,7 @@ def black_box(
 
     Args:
         f: `f(position)`, or `f(position, data)`, which returns one number. The position is laid
-            out like `init`, in NumPy and float64. The data keep their own precision.
+            out like `init`, in NumPy and float64. The data are the user's own objects.
         gradient: a function of the same arguments, whose result is laid out like the position;
             or True if `f` returns the value and the gradient together.
         batched: whether `f` and `gradient` take many positions at once, with a leading axis on
@@ -54,14 +55,15 @@ def black_box(
         require_point_function("f", f, data)
         if callable(gradient):
             require_point_function("gradient", gradient, data)
+        data = own_objects(data)
         if _is_traced(data):
-            # This kind of error makes `Data` offer its NumPy values, which no program has rounded.
-            raise jax.errors.JAXTypeError(
+            raise NeedsOwnData(
                 "The data of a black box must be fixed NumPy values. Put whatever is computed in "
                 "JAX into its first argument, which may be any pytree."
             )
         leaves, tree = jax.tree.flatten(position)
-        host = HostFunction(f, gradient or None, batched, tree, () if data is None else (data,))
+        extra = () if data is None else (data,)
+        host = HostFunction(f, gradient or None, batched, tree, extra)
         if not _is_traced(leaves):
             return host.values([np.asarray(x)[None] for x in leaves])[0]
         return _staged(host, [jnp.asarray(x) for x in leaves])

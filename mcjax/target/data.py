@@ -7,19 +7,16 @@ from typing import Any
 
 import jax
 
-from mcjax.errors import DiagnosisWarning, McjaxError
 from mcjax.target.data_forms import Contents, Form, is_number_list
+from mcjax.target.form_search import Attempt, Chosen, choose_form, watched
 from mcjax.target.inspection.doubts import stepping_aside
 from mcjax.target.inspection.inspection import Inspection
 from mcjax.target.inspection.missing import require_masked
 from mcjax.target.inspection.traced import Traced
-from mcjax.target.tables import AmbiguousSpread
-from mcjax.target.user_code import Fault
+from mcjax.target.stand_ins import as_arrays
 
 __all__ = ["Data", "check_alone", "is_number_list"]
 
-# JAX raises these when Python or NumPy needs the value of a traced array.
-_NEEDS_VALUES = jax.errors.JAXTypeError, jax.errors.JAXIndexError
 # Each `Data` that has lent its value to a kernel, by the id of that value.
 _lenders: "weakref.WeakValueDictionary[int, Data]" = weakref.WeakValueDictionary()
 
@@ -31,10 +28,12 @@ class _Reading:
     Attributes:
         forms: by the id of each function that has passed the checks, the function itself, which
             keeps that id in use, and the form of the data that it takes.
+        particular: the ids of those whose form might be wrong for other data of these shapes.
     """
 
     contents: Contents
     forms: dict[int, tuple[Any, Form]] = field(default_factory=dict)
+    particular: set[int] = field(default_factory=set)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -47,12 +46,16 @@ class Data:
     """
 
     def __init__(self, arrays: list[Any], reading: _Reading) -> None:
-        self.arrays, self._reading, self._contents = arrays, reading, reading.contents
+        self.arrays, self._reading = arrays, reading
         self._lent: list[Any] = []
+
+    @property
+    def _contents(self) -> Contents:
+        return self._reading.contents
 
     @classmethod
     def read(cls, data: Any, is_stacked: bool = False) -> "Data":
-        """Check `data` and put its arrays on the device. Pandas and lists become arrays.
+        """Check `data` and put its arrays on the device. Tables and lists become arrays.
 
         If it `is_stacked`, every array has a leading axis of data sets, and so must every output of
         a function that is checked. A check then objects if it would to any one data set.
@@ -70,6 +73,18 @@ class Data:
     def form_for(self, function: Callable[..., Any]) -> Form:
         """The form that a function takes, once it has passed the checks."""
         return self._reading.forms[id(function)][1]
+
+    def is_particular(self, function: Callable[..., Any]) -> bool:
+        """Whether other data of these shapes must be asked `reads_as_arrays` of this function."""
+        return id(function) in self._reading.particular
+
+    def reads_as_arrays(self, function: Callable[..., Any], args: Sequence[Any]) -> bool:
+        """Whether plain arrays give `function(*args, data)` the meaning that the user's objects do.
+
+        It costs one trace.
+        """
+        watch, outcome = watched(self._contents, self._attempt(function, args))
+        return isinstance(outcome, Chosen) and not (watch.differs or self._contents.disordered)
 
     def as_given_to(self, function: Callable[..., Any]) -> Any:
         """`data` exactly as such a function gets it."""
@@ -98,8 +113,7 @@ class Data:
         def bound(*args: Any) -> Any:
             if id(function) not in self._reading.forms:
                 self.inspect(function, args, takes_data=takes_data)
-            form = self.form_for(function)
-            return function(*args, *self._arguments(self.arrays, form, takes_data))
+            return self._call(function, args, self.arrays, self.form_for(function), takes_data)
 
         return bound
 
@@ -111,60 +125,65 @@ class Data:
         takes_data: bool = True,
     ) -> tuple[Form, Traced]:
         """Check `finish(function(*args, data))`. Return the data's form, and the trace."""
-
-        def attempt(form: Form) -> tuple[Form, Inspection]:
-            known = self._contents.described() if self.arrays else []
-
-            def extra(arrays: list[Any]) -> list[Any]:
-                return self._arguments(arrays, form, takes_data)
-
-            return form, Inspection(function, args, extra, self.arrays, known, finish)
-
+        attempt = self._attempt(function, args, finish, takes_data)
         has_data = takes_data and not self._contents.is_empty
-        form, inspection = self._first_to_work(attempt) if has_data else attempt(Form())
+        chosen = (
+            choose_form(self._contents, attempt) if has_data else Chosen(Form(), attempt(Form()))
+        )
+        form, inspection = chosen.form, chosen.inspection
         inspection.check()
         if has_data:
             with stepping_aside():
                 ignored = set() if form.constant else inspection.traced.unused_names()
                 require_masked(inspection.traced, *self._contents.not_finite(form, ignored))
         self._reading.forms[id(function)] = function, form
+        if not chosen.is_general:
+            self._reading.particular.add(id(function))
         return form, inspection.traced
 
     def tree_flatten(self) -> tuple[list[Any], Any]:
-        return self.arrays, self._reading
+        # JAX's caches keep the structure of an argument for good, and must not keep the data.
+        return self.arrays, weakref.ref(self._reading)
 
     @classmethod
     def tree_unflatten(cls, reading: Any, arrays: Any) -> "Data":
-        return cls(list(arrays), reading)
+        return cls(list(arrays), reading())
 
-    def _arguments(self, arrays: list[Any], form: Form, takes_data: bool) -> list[Any]:
+    def _attempt(
+        self,
+        function: Callable[..., Any],
+        args: Sequence[Any],
+        finish: Callable[[Any], Any] = lambda result: result,
+        takes_data: bool = True,
+    ) -> Attempt:
+        def attempt(form: Form) -> Inspection:
+            def call(function: Callable[..., Any], args: Sequence[Any], arrays: list[Any]) -> Any:
+                return finish(self._call(function, args, arrays, form, takes_data))
+
+            known = self._contents.described() if self.arrays else []
+            return Inspection(function, args, call, self.arrays, known)
+
+        return attempt
+
+    def _call(
+        self,
+        function: Callable[..., Any],
+        args: Sequence[Any],
+        arrays: list[Any],
+        form: Form,
+        takes_data: bool,
+    ) -> Any:
         if self._contents.is_empty or not takes_data:
-            return []
+            return function(*args)
         if len(arrays) < len(self._contents.inputs):  # after `as_constants`
             form = form._replace(constant=True)
-        return [self._contents.assemble(arrays, form)]
-
-    def _first_to_work(self, attempt: Callable[[Form], Any]) -> Any:
-        """`attempt(form)` for the first form with which the function can be traced.
-
-        If there is none, the error is that of the last form which might have cured the one before.
-        """
-        form = Form()
-        while True:
-            try:
-                return attempt(form)
-            except (McjaxError, DiagnosisWarning):
-                raise
-            except Exception as error:
-                is_ambiguous = isinstance(error, AmbiguousSpread)
-                if isinstance(error, _NEEDS_VALUES) and not form.constant:
-                    form = form._replace(constant=True)
-                elif not (is_ambiguous or form.converted) and self._contents.is_convertible:
-                    form = Form(converted=True)
-                elif self._contents.has_methods:
-                    return _with_own_objects(attempt, error)
-                else:
-                    raise
+        data = self._contents.assemble(arrays, form)
+        if not (form.stand_ins or form.untouched):
+            return function(*args, data)
+        # `jit` would make arrays of the user's objects, and the whole program is compiled anyway.
+        while isinstance(function, jax.stages.Wrapped) and hasattr(function, "__wrapped__"):
+            function = function.__wrapped__
+        return as_arrays(function(*args, data))
 
 
 def check_alone(function: Callable[..., Any], *args: Any) -> None:
@@ -174,17 +193,3 @@ def check_alone(function: Callable[..., Any], *args: Any) -> None:
     """
     with stepping_aside():
         Data.read(None).inspect(function, args)
-
-
-def _with_own_objects(attempt: Callable[[Form], Any], error: Exception) -> Any:
-    """The last resort, for a function that calls methods of pandas or of masked arrays."""
-    try:
-        return attempt(Form(constant=True, untouched=True))
-    except Exception:
-        if not isinstance(error, AttributeError):
-            raise error from None
-    raise Fault(
-        f"failed with AttributeError: {error}. In data, a series or a masked array becomes a "
-        "plain array with NaN for what is missing, and a data frame becomes its columns. Use "
-        "their own methods before the call, and jax.numpy inside the function."
-    ) from error

@@ -1,41 +1,30 @@
-"""Read what people keep data in: pandas, masked arrays, tuples and SciPy's sparse matrices.
+"""Read the objects of pandas, polars, xarray, pyarrow and narwhals: their values and their labels.
 
-None of those packages is imported here unless the data show that the user has it.
+None of those packages is imported here. An object is known by the module of its class.
 """
 
+import copy
+import functools
 import numbers
 import sys
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.target.inspection.doubts import doubt
-from mcjax.target.user_code import Fault
-
-
-class AmbiguousSpread(Fault):
-    """`std` or `var` was called with no `ddof` on an array that stands for a pandas series."""
-
-    def __init__(self, method: str, name: str) -> None:
-        super().__init__(
-            f"calls .{method}() on {name}, which came from pandas and is now an array. Pandas "
-            f"divides by n - 1 there, and an array by n. Write .{method}(ddof=1) for the first, "
-            f"or .{method}(ddof=0) for the second."
-        )
+LIBRARIES = ("pandas", "polars", "xarray", "pyarrow", "narwhals")
 
 
 class Columns(dict):
-    """A data frame's columns, by key or by attribute. A list of keys gives a matrix."""
+    """A table's columns as arrays, by key or by attribute. A list of keys gives a matrix."""
 
     def __getitem__(self, key: Any) -> Any:
         if not (isinstance(key, list) and key):
             return super().__getitem__(key)
         columns = [self[name] for name in key]
-        if any(isinstance(column, jax.Array) for column in columns):
-            return jnp.stack(columns, axis=1)
-        return np.stack(columns, axis=1).view(Column)
+        is_jax = any(isinstance(column, jax.Array) for column in columns)
+        return (jnp if is_jax else np).stack(columns, axis=-1)
 
     def __getattr__(self, name: str) -> Any:
         try:
@@ -43,42 +32,131 @@ class Columns(dict):
         except KeyError:
             raise AttributeError(f"data has no column {name!r}") from None
 
-
-jax.tree_util.register_pytree_with_keys(
-    Columns,
-    lambda table: ([(jax.tree_util.DictKey(k), v) for k, v in table.items()], tuple(table)),
-    lambda names, columns: Columns(zip(names, columns, strict=True)),
-)
+    def __len__(self) -> int:
+        """As in pandas, a table counts its rows, and a single row counts its entries."""
+        shapes = [getattr(column, "shape", ()) for column in self.values()]
+        return next((shape[0] for shape in shapes if shape), len(shapes))
 
 
-class Column(np.ndarray):
-    """A series as a NumPy array, whose `std` and `var` must be told what to divide by."""
-
-    def std(self, *args: Any, **options: Any) -> Any:
-        return self._spread("std", args, options)
-
-    def var(self, *args: Any, **options: Any) -> Any:
-        return self._spread("var", args, options)
-
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
-        return array[()] if return_scalar else array.view(Column)
-
-    def _spread(self, method: str, args: Any, options: dict[str, Any]) -> Any:
-        if not options.keys() & {"ddof", "correction"}:
-            raise AmbiguousSpread(method, "a column of data")
-        return getattr(np.asarray(self), method)(*args, **options)
+def keyed_columns(table: Columns) -> tuple[list[Any], tuple[Any, ...]]:
+    return [(jax.tree_util.DictKey(k), v) for k, v in table.items()], tuple(table.keys())
 
 
-def is_frame(value: Any) -> bool:
-    return hasattr(value, "columns") and hasattr(value, "to_numpy")
+def from_columns(names: tuple[Any, ...], columns: Any) -> Columns:
+    return Columns(zip(names, columns, strict=True))
+
+
+jax.tree_util.register_pytree_with_keys(Columns, keyed_columns, from_columns)
+
+
+class Axis(NamedTuple):
+    """The name of an axis in xarray, and a pandas index of its labels. Each may be None."""
+
+    name: Any = None
+    labels: Any = None
+
+    def is_shuffle_of(self, other: "Axis") -> bool:
+        """Whether both have the same labels, in different orders."""
+        if not self.differs_from(other) or len(self.labels) != len(other.labels):
+            return False
+        return bool(self.labels.is_unique and self.labels.isin(other.labels).all())
+
+    def differs_from(self, other: "Axis") -> bool:
+        """Whether both have labels, by which their library would pair other entries."""
+        if self.labels is None or other.labels is None or self.name != other.name:
+            return False
+        return not self.labels.equals(other.labels)
+
+
+def library_of(value: Any) -> str | None:
+    """The library that `value` belongs to. One that imitates pandas counts as pandas."""
+    return _library_of_class(type(value))  # type: ignore[arg-type]
+
+
+@functools.lru_cache(256)
+def _library_of_class(kind: type) -> str | None:
+    packages = (str(base.__module__).partition(".")[0] for base in kind.__mro__)
+    is_imitation = hasattr(kind, "iloc") or (hasattr(kind, "to_numpy") and hasattr(kind, "columns"))
+    return next((x for x in packages if x in LIBRARIES), "pandas" if is_imitation else None)
+
+
+def column_names(value: Any) -> list[Any] | None:
+    """Those of a data frame, an Arrow table or an xarray data set. None for anything else."""
+    kind, library = type(value), library_of(value)
+    if library == "xarray":
+        return list(value.variables) if hasattr(kind, "data_vars") else None
+    if library == "pyarrow":
+        return value.column_names if hasattr(kind, "column_names") else None
+    is_frame = library and hasattr(kind, "to_numpy") and hasattr(kind, "columns")
+    return list(value.columns) if is_frame else None
 
 
 def is_series(value: Any) -> bool:
-    return hasattr(value, "iloc") and not is_frame(value)
+    """Whether `value` is a series of pandas."""
+    return hasattr(type(value), "iloc") and not hasattr(type(value), "columns")
 
 
 def as_table(value: Any) -> Any:
-    return Columns((name, value[name]) for name in value.columns) if is_frame(value) else value
+    """The `Columns` of a table, which are still its library's objects. Anything else is kept."""
+    names = column_names(value)
+    return value if names is None else Columns((name, value[name]) for name in names)
+
+
+def values_of(value: Any) -> np.ndarray | None:
+    """A library's object as an array with NaN for what is missing, or None if it is no array."""
+    if library_of(value) == "pyarrow" and hasattr(value, "as_py"):
+        value = value.as_py()
+    elif not hasattr(type(value), "__array__"):
+        return None
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError):
+        return None
+    converted = as_numbers(array) if array.dtype == object else None
+    return array if converted is None else converted
+
+
+def is_numeric(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype.kind in "biufc"
+
+
+def axes_of(value: Any) -> tuple[Axis, ...]:
+    """The axes of an array or a data frame. It is empty if its library gives them no labels."""
+    library = library_of(value)
+    if library == "narwhals" and hasattr(value, "to_native"):
+        return axes_of(value.to_native())
+    if library == "xarray" and isinstance(getattr(value, "dims", None), tuple):
+        return tuple(Axis(name, getattr(value, "indexes", {}).get(name)) for name in value.dims)
+    if library == "pandas" and hasattr(type(value), "iloc"):
+        return tuple(Axis(None, labels) for labels in getattr(value, "axes", ()))
+    return ()
+
+
+def disordered(named: dict[str, Any]) -> tuple[str, str] | None:
+    """The names of two objects that have the same labels, or the same dims, in different orders."""
+    seen: dict[Any, list[tuple[str, Axis]]] = {}
+    orders: dict[frozenset[Any], tuple[str, list[Any]]] = {}
+    for name, value in named.items():
+        axes = axes_of(value)
+        if dims := [axis.name for axis in axes if axis.name is not None]:
+            other, order = orders.setdefault(frozenset(dims), (name, dims))
+            if order != dims:
+                return other, name
+        for axis in (axis for axis in axes if axis.labels is not None):
+            others = seen.setdefault((axis.name, len(axis.labels)), [])
+            if all(axis.differs_from(known) for _, known in others):
+                for other, known in others:
+                    if known.is_shuffle_of(axis):
+                        return other, name
+                others.append((name, axis))
+    return None
+
+
+def copied(value: Any, deep: bool) -> Any:
+    """A copy of a library's object, unless it cannot be changed or holds no data itself."""
+    if not (library_of(value) and hasattr(type(value), "__deepcopy__")):
+        return value
+    return copy.deepcopy(value) if deep else copy.copy(value)
 
 
 def unmasked(array: np.ma.MaskedArray) -> np.ndarray:
@@ -91,8 +169,7 @@ def unmasked(array: np.ma.MaskedArray) -> np.ndarray:
 def as_jax_array(value: Any) -> Any:
     """What JAX can compute with in place of `value`, or None if it holds more than numbers.
 
-    This is for tuples, lists with gaps, arrays of objects and SciPy's sparse matrices. A gap
-    becomes NaN.
+    This is for tuples, lists with gaps, arrays of objects and SciPy's sparse matrices.
     """
     scipy_sparse = sys.modules.get("scipy.sparse")
     if scipy_sparse and scipy_sparse.issparse(value):
@@ -101,7 +178,12 @@ def as_jax_array(value: Any) -> Any:
         with jax.core.eval_context():
             return BCOO.from_scipy_sparse(value)
     is_objects = isinstance(value, np.ndarray) and value.dtype == object
-    if not (is_objects or type(value) in (list, tuple)) or not _holds_numbers(value):
+    return as_numbers(value) if is_objects or type(value) in (list, tuple) else None
+
+
+def as_numbers(value: Any) -> np.ndarray | None:
+    """A nest of Python's numbers as an array with NaN for a gap, or None if it holds more."""
+    if not _holds_numbers(value):
         return None
     items = np.array(value, object)
     entries = [np.nan if _is_gap(item) else item for item in items.flat]
@@ -109,25 +191,6 @@ def as_jax_array(value: Any) -> Any:
         return None
     array = np.array(entries).reshape(items.shape)
     return array.astype(float) if array.dtype == object else array
-
-
-def check_row_order(series: dict[str, Any]) -> None:
-    """Doubt series that pandas would pair by label, as arrays are paired by position."""
-    indexes: dict[int, list[tuple[str, Any]]] = {}
-    for name, one in series.items():
-        others = indexes.setdefault(len(one), [])
-        if any(one.index.equals(index) for _, index in others):
-            continue
-        for other, index in others:
-            if index.is_unique and index.isin(one.index).all():
-                doubt(
-                    "Order of rows",
-                    f"{other} and {name} have the same labels in different orders. They are read "
-                    "as arrays, which pair rows by position and not by label. Give them one "
-                    "order with .sort_index(), or pass .to_numpy() of each if the positions match.",
-                )
-                return
-        others.append((name, one.index))
 
 
 def _holds_numbers(value: Any) -> bool:

@@ -30,6 +30,10 @@ class Fault(Exception):
     """What is wrong with a user's function. `explained` puts the function's name before it."""
 
 
+class NeedsOwnData(jax.errors.JAXTypeError):
+    """Code outside JAX was given traced data. `Data` answers by offering the user's own objects."""
+
+
 @contextmanager
 def explained(name: str) -> Iterator[None]:
     """Turn JAX's tracing errors into a `DensityError` about the argument called `name`."""
@@ -74,7 +78,8 @@ def explained(name: str) -> Iterator[None]:
             raise
         raise DensityError(
             f"{name} asks a plain array for something by name ({error}). A pandas series in init "
-            "or data is read as an array. To keep its labels, pass series.to_dict() in its place."
+            "is read as an array, and so are data once they meet a parameter or a function of JAX. "
+            "For init, pass series.to_dict(). For data, use their own methods first."
         ) from error
     finally:
         function_name.reset(token)

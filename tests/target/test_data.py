@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 import mcjax
-from mcjax import DensityError, DiagnosisWarning, constraints
+from mcjax import DensityError, constraints
 from tests.assertions import assert_chain_mean
 from tests.target.inspection.calls import evaluated, sample
 
@@ -65,20 +65,14 @@ def test_the_spread_of_a_series_is_the_one_that_was_written(spread, ddof):
 
 def test_a_spread_that_only_an_array_could_give_must_state_its_divisor():
     with pytest.raises(DensityError, match=r"calls .std\(\) on data\['y'\].*ddof=1"):
-        sample(lambda a, data: jnp.dot(a[:3], data.y) / data.y.std(), FRAME)
-    beta, value = evaluated(lambda a, x: jnp.dot(a, x.y[:2]) / x.y.std(ddof=1), FRAME)
-    assert value == pytest.approx(beta @ X[:2, 0] / FRAME.y.std())
+        sample(lambda a, data: a.sum() / jnp.exp(data.y).std(), FRAME)
+    beta, value = evaluated(lambda a, x: a / jnp.exp(x.y).std(ddof=1), FRAME)
+    np.testing.assert_allclose(value, beta / np.exp(FRAME.y).std())
 
 
 def test_a_method_that_cannot_be_mixed_with_jax_is_explained():
-    with pytest.raises(DensityError, match="iloc.*plain array"):
-        sample(lambda a, y: jnp.dot(a, y) + y.iloc[0], SERIES)
-
-
-def test_series_in_different_orders_are_paired_by_position_with_a_warning():
-    with pytest.warns(DiagnosisWarning, match="^Order of rows: .*same labels in different orders"):
-        _, value = evaluated(lambda _, data: data[0] - data[1], [SERIES, SERIES[::-1]])
-    np.testing.assert_array_equal(value, [-5, -1, 1, 5])
+    with pytest.raises(DensityError, match="filled.*plain array"):
+        sample(lambda a, y: jnp.dot(a, y) + y.filled(0), np.ma.masked_equal([1, 2, 3, 4], 1))
 
 
 def test_a_series_as_init_is_an_array_unless_constraints_name_its_items():

@@ -9,17 +9,16 @@ import numpy as np
 from mcjax.jaxpr.cost import unused_inputs
 from mcjax.jaxpr.tracing import trace
 from mcjax.target.inspection import randomness
-from mcjax.target.inspection.call_site import call_site
 from mcjax.target.inspection.doubts import stepping_aside
 from mcjax.target.inspection.indices import check_indices
+from mcjax.target.inspection.labels import check_divisors
 from mcjax.target.inspection.overflow import check_narrowing, check_overflow
 from mcjax.target.inspection.rounding import check_rounding
 from mcjax.target.inspection.traced import Input, Traced, is_key
-from mcjax.target.tables import AmbiguousSpread
 
 
 class Inspection:
-    """One trace of `function(*args, *extra(arrays))`, made at once. `check` then judges it.
+    """One trace of `call(function, args, arrays)`, made at once. `check` then judges it.
 
     The arrays in `args` vary. `arrays` stand for the `known` ones of the user's data.
     """
@@ -28,12 +27,11 @@ class Inspection:
         self,
         function: Callable[..., Any],
         args: Sequence[Any],
-        extra: Callable[[list[Any]], Sequence[Any]],
+        call: Callable[[Callable[..., Any], Sequence[Any], list[Any]], Any],
         arrays: list[Any],
         known: list[Input],
-        finish: Callable[[Any], Any],
     ) -> None:
-        self._function, self._extra, self._arrays, self._finish = function, extra, arrays, finish
+        self._function, self._call, self._arrays = function, call, arrays
         self._leaves = jax.tree.leaves(args)
         self._tree: Any = jax.tree.structure(args)
         self._varying = [x for x in self._leaves if _varies(x)]
@@ -44,7 +42,7 @@ class Inspection:
         self.traced = Traced.of(self.closed, self._inputs)
         if any(x.is_series for x in known):
             with stepping_aside():
-                _require_stated_divisor(self.traced)
+                check_divisors(self.traced)
 
     def check(self) -> None:
         own = self._check_randomness, self._check_narrowing
@@ -73,7 +71,7 @@ class Inspection:
         def evaluate(varying: list[Any], arrays: list[Any]) -> list[Any]:
             rest = iter(varying)
             args = self._tree.unflatten([next(rest) if _varies(x) else x for x in self._leaves])
-            outputs = jax.tree.leaves(self._finish(function(*args, *self._extra(arrays))))
+            outputs = jax.tree.leaves(self._call(function, args, arrays))
             return [x for x in outputs if _is_numbers(x)]
 
         return trace(evaluate, self._varying, self._arrays)[0]
@@ -87,18 +85,3 @@ def _is_numbers(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind in "biuf"
     return isinstance(leaf, jax.Array | float | int)
-
-
-def _require_stated_divisor(traced: Traced) -> None:
-    """Refuse `.std()` and `.var()` of what was a pandas series, as an array's differ from it."""
-    for found in traced.find({"jit"}):
-        method = found.equation.params["name"].lstrip("_")
-        if method not in ("std", "var") or not found.equation.invars:
-            continue
-        inputs, site = [traced.inputs[i] for i in found.sources(0)], call_site(found.path)
-        series = [x.name for x in inputs if x.is_series]
-        if series and site and all(x.value is not None for x in inputs):
-            # JAX forwards a method of an array through a function of its own, named `meth`.
-            is_method = any(name.endswith(".meth") for name in site.entered)
-            if is_method and not site.keywords & {"ddof", "correction"}:
-                raise AmbiguousSpread(method, str(series[0]))

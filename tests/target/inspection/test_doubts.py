@@ -36,11 +36,11 @@ def test_a_warning_points_at_the_call_and_its_filter_silences_it():
     [
         (inspection, "check_indices"),
         (inspection, "check_rounding"),
-        (inspection, "_require_stated_divisor"),
+        (inspection, "check_divisors"),
         (randomness, "check_repeatable"),
         (np.random, "get_bit_generator"),
         (data, "require_masked"),
-        (tables, "check_row_order"),
+        (tables, "disordered"),
     ],
 )
 def test_a_check_that_breaks_steps_aside(owner, name, monkeypatch):
