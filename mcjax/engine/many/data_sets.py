@@ -11,6 +11,7 @@ import numpy as np
 
 from mcjax.errors import ArgumentError
 from mcjax.target.data_forms import Contents, Form
+from mcjax.target.groups import as_data_sets
 from mcjax.target.inspection.doubts import recorded_doubts
 from mcjax.target.inspection.traced import concrete, is_key
 
@@ -79,6 +80,7 @@ class StackedData:
 
 def read_stacks(data: Any) -> list[StackedData]:
     """The stacks of `data`, in the order of their first data sets."""
+    data = as_data_sets(data)
     if isinstance(data, list):
         return _from_list(data)
     entries, tree = jax.tree.flatten_with_path(_plain(Contents(data)))
@@ -113,9 +115,9 @@ def _from_list(data_sets: list[Any]) -> list[StackedData]:
     with recorded_doubts() as doubts:
         for index, one in enumerate(data_sets):
             try:
-                contents = Contents(one)
-                leaves, tree = jax.tree.flatten(_plain(contents))
-                kind = tree, tuple(contents.is_series), *map(_signature, leaves)
+                plain, labels = Contents(one).for_stacking()
+                leaves, tree = jax.tree.flatten(plain)
+                kind = tree, labels, *map(_signature, leaves)
             except Exception:  # it is raised again when this data set is sampled by itself
                 leaves, kind = [object()], (jax.tree.structure(0), index)
             members.setdefault(kind, {})[index] = leaves

@@ -30,8 +30,8 @@ class Screened(NamedTuple):
 
     Attributes:
         problems: by row. A data set with `BAD_DATA` cannot be sampled.
-        inexact: the rows that are sound, but whose Python integers the shared program would treat
-            otherwise than Python does.
+        inexact: the rows that are sound, but whose Python integers or tables the shared program
+            would treat otherwise than Python does.
     """
 
     problems: dict[int, Problem]
@@ -54,6 +54,12 @@ def screen(slots: Slots, rows: np.ndarray, check_clock: Callable[[], None]) -> S
             found.problems[row] = problem
         if stack.python_ints and not _are_clear(slots, np.array([row])):
             found.inexact.append(row)
+    if model.data.is_particular(model.logdensity):
+        for row in np.setdiff1d(rows, found.inexact).tolist():
+            check_clock()
+            if not _reads_as_arrays(slots, row):
+                found.problems.pop(row, None)
+                found.inexact.append(row)
     others = np.setdiff1d(rows, [*found.problems, *found.inexact])
     if len(others) and not all(_is_exact(slots, row) for row in _extreme_rows(slots, others)):
         return found._replace(inexact=rows.tolist())
@@ -108,6 +114,14 @@ def _problem_of(slots: Slots, row: int) -> Problem | None:
         except Exception as error:
             return refusal(error)
     return doubtful(doubts[0]) if doubts else None
+
+
+def _reads_as_arrays(slots: Slots, row: int) -> bool:
+    """Whether the library of a data set's tables computes what the shared program does."""
+    model = slots.call.model
+    return Data.read(slots.stack.given(row)).reads_as_arrays(
+        model.logdensity, [model.layout.zeros()]
+    )
 
 
 def _extreme_rows(slots: Slots, rows: np.ndarray) -> set[int]:

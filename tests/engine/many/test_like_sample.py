@@ -126,10 +126,12 @@ def test_the_sites_of_a_numpyro_model_read_their_data_as_its_density_does():
     assert_means(results, [2, 0, 4, 0])
 
 
-def test_series_in_different_orders_are_a_doubt_of_their_own_data_set():
+@slow
+def test_series_in_different_orders_are_paired_by_label_in_their_own_data_set():
     a = pd.Series([1.0, 2.0, 3.0])
     data = [{"a": a, "b": a}, {"a": a, "b": a[::-1]}, {"a": a, "b": a}]
-    assert screened(around(lambda d: d["a"] @ d["b"]), data)[0] == {1: "doubtful_data"}
+    results = mcjax.sample_many(around(lambda d: d["a"] @ d["b"]), 0.0, key=0, data=data)
+    assert_means(results, [14, 14, 14])
 
 
 def test_any_exception_fails_its_data_set_alone(results, y):
