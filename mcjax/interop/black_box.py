@@ -125,6 +125,7 @@ def _call_back(function: Callable[..., Any], results: list[Any], leaves: list[Ar
                 flat = np.hstack([x.reshape(len(rows), -1) for x in made]).astype(dtype, order="C")
             return flat.view(np.uint8).reshape(*packed.shape[:-1], -1, dtype.itemsize)
 
+    on_host.is_single_use = True  # type: ignore[attr-defined]
     dtype, sizes = results[0].dtype, [x.size for x in results]
     shape = jax.ShapeDtypeStruct((sum(sizes), dtype.itemsize), np.uint8)
     flat = jax.pure_callback(on_host, shape, packed, vmap_method="expand_dims")

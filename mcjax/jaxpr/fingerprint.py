@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from mcjax.jaxpr.equations import all_equations
+
 # A traced program is only ever run, never differentiated again, so the derivative rules
 # that these primitives carry (new closures on each trace) cannot affect it.
 _ONLY_THE_CALL_MATTERS = ("custom_jvp_call", "custom_vjp_call")
@@ -37,6 +39,16 @@ def fingerprint(jaxpr: Any) -> Hashable:
         settings = tuple((name, _setting(value)) for name, value in params.items())
         parts.append((equation.primitive, use(equation.invars), settings, define(equation.outvars)))
     return (*parts, use(jaxpr.outvars))
+
+
+def is_single_use(jaxpr: Any) -> bool:
+    """Whether it has a callback that says `is_single_use`, as no later trace will have the same.
+
+    A cache of its program would serve nobody, and would keep the data that the callback reads.
+    """
+    callbacks = (equation.params.get("callback") for equation in all_equations(jaxpr))
+    functions = (getattr(callback, "callback_func", None) for callback in callbacks)
+    return any(getattr(function, "is_single_use", False) for function in functions)
 
 
 def _setting(value: Any) -> Hashable:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from mcjax.jaxpr.equations import all_equations
-from mcjax.jaxpr.fingerprint import fingerprint
+from mcjax.jaxpr.fingerprint import fingerprint, is_single_use
 from mcjax.jaxpr.tracing import trace
 
 # Before 0.12, programs are compiled with XLA's older emitters. They gain nothing from having the
@@ -145,10 +145,13 @@ class Program:
             return jaxpr_as_fun(ClosedJaxpr(jaxpr, captured))(*leaves)
 
         options = CPU_OPTIONS | self._options if jax.default_backend() == "cpu" else {}
-        return _executables.get(
-            (fingerprint(jaxpr), placement, settings),
-            lambda: _with_options(jax.jit(mcjax_program).lower(self._captured, leaves), options),
-        )
+
+        def make() -> Any:
+            return _with_options(jax.jit(mcjax_program).lower(self._captured, leaves), options)
+
+        if is_single_use(jaxpr):
+            return make()
+        return _executables.get((fingerprint(jaxpr), placement, settings), make)
 
 
 def _has_coarse_sums(jaxpr: Any) -> bool:

@@ -30,6 +30,12 @@ def trace(function: Callable[..., Any], *examples: Any) -> tuple[Any, Any]:
     return ClosedJaxpr(closed.jaxpr, copies), shapes
 
 
+def without_constants(jaxpr: Any) -> Any:
+    """A jaxpr that a cache may keep. In recent versions of JAX, it holds its constants' values."""
+    shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in jaxpr.constvars]
+    return ClosedJaxpr(jaxpr, shapes).jaxpr
+
+
 def uncommitted(value: Any) -> Any:
     """`value`, but on the host if it is an array that the user has tied to certain devices."""
     is_array = isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)

@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -89,7 +89,7 @@ class Contents:
         value = self._converted(value, form.constant) if form.converted else value
         return self._with_stand_ins(value) if form.stand_ins else value
 
-    def for_stacking(self) -> tuple[Any, Hashable]:
+    def for_stacking(self) -> tuple[Any, Any]:
         """`data` as arrays, and what else must be equal in data sets that share a program.
 
         Columns of text are left out, as a function that reads one is not given arrays.

@@ -46,7 +46,7 @@ def as_data_sets(data: Any) -> Any:
             )
         return own
 
-    return [tree.unflatten(one) for one in zip(*map(entries, leaves), strict=True)]
+    return [jax.tree.unflatten(tree, one) for one in zip(*map(entries, leaves), strict=True)]
 
 
 def _has_rows(leaf: Any) -> bool:

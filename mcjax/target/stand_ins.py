@@ -100,7 +100,9 @@ class ArrayStandIn(StandIn, np.ndarray):
 
 
 jax.tree_util.register_pytree_with_keys(
-    TableStandIn, lambda table: tables.keyed_columns(_plain(table)), tables.from_columns
+    TableStandIn,
+    lambda table: tables.keyed_columns(_plain(table)),
+    tables.from_columns,  # type: ignore[arg-type]
 )
 
 

@@ -17,8 +17,9 @@ from mcjax.engine.execution.noise import NoiseFormat, NoiseSource
 from mcjax.engine.execution.plan import Plan
 from mcjax.engine.execution.reducer import Reducer, Rows
 from mcjax.errors import McjaxError
-from mcjax.jaxpr.fingerprint import fingerprint
+from mcjax.jaxpr.fingerprint import fingerprint, is_single_use
 from mcjax.jaxpr.program import Cache, Program
+from mcjax.jaxpr.tracing import without_constants
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.noise import Noise
 from mcjax.state import State, Tuning, map_tuning
@@ -134,7 +135,7 @@ class Programs:
         build = Build.choose(model, kernel, plan, tuning, gradient)
         density: Any = model.density if gradient is None else replaying(gradient, build.rewrites)
         compiled = _Compiled(Chunk(density, kernel, noise, build.batching), build.options)
-        if gradient is not None:
+        if gradient is not None and not is_single_use(gradient):
             places = tuple(x.sharding for x in jax.tree.leaves(inputs))
             settings = *current_settings().values(), self._devices.mesh
             code = fingerprint(gradient), type(kernel), kernel.program_key()
@@ -147,7 +148,7 @@ class Programs:
         """The trace of the density's gradient, and the arrays that it reads."""
         with self._explained():
             jaxpr, inputs = trace_gradient(self._model, transposes_matrices(self._model, self.plan))
-        return jaxpr, self._devices.replicate(inputs)
+        return without_constants(jaxpr), self._devices.replicate(inputs)
 
     def _start_chains(self, data: Any, positions: Any) -> State:
         return jax.vmap(lambda x: self._kernel.start(self._model.density(data), x))(positions)
