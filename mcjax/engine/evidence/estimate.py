@@ -5,7 +5,7 @@ draws may be constrained, tracked or not kept at all, so the chains are run on f
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -14,6 +14,7 @@ import numpy as np
 from mcjax._util.arguments import key_words
 from mcjax.diagnosis import Diagnosis, Problem, listed
 from mcjax.engine.evidence.bridge import Bridge, bridge
+from mcjax.engine.evidence.constants import dropped_constant
 from mcjax.engine.evidence.proposal import Proposal
 from mcjax.engine.execution.executor import Executor
 from mcjax.engine.identity import ABSOLUTE, RELATIVE
@@ -33,6 +34,8 @@ from mcjax.target.user_code import explained_callbacks
 MIN_DRAWS, MAX_DRAWS, MIN_LENGTH = 2**13, 2**18, 256
 # The draws are thinned to at most so many numbers.
 MAX_VALUES = 2**24
+# The work on them is done in blocks of about so many.
+BLOCK_VALUES = 2**20
 # The error is first order in two means. It holds if so many points lie where both densities do, and
 # if it is itself no larger than this.
 MIN_SHARED, MAX_STDERR = 100, 0.2
@@ -48,23 +51,39 @@ def log_evidence(output: Output, run: Run | Snapshot | None, key: Any) -> Estima
     layout = executor.model.layout
     positions, heights = _new_draws(executor, sampling, output, generator)
 
-    # A proposal that was fitted to the draws in the bridge would bias the estimate downwards.
-    half = len(positions) // 2
-    fitted, held = (x.reshape(-1, layout.size) for x in (positions[:half], positions[half:]))
     with np.errstate(all="ignore"):
-        if np.isfinite(fitted.var(0, dtype=float)).all():
-            proposal = Proposal.fit(fitted, layout.discrete)
-            points = proposal.sample(generator, len(held)).astype(layout.dtype)
-            proposed = _heights_at(executor, points, positions[-1], heights[-1])
-            found = bridge(
-                heights[half:].T - proposal.logdensity(held).reshape(heights[half:].shape).T,
-                np.where(np.isfinite(proposed), proposed - proposal.logdensity(points), -np.inf),
-            )
-        else:
-            found = Bridge(math.nan, math.inf, 0.0)
-    problems = (*output.diagnosis.problems, *_problems(found, positions[half:], layout))
+        found = _bridged(executor, positions, heights, generator)
+    dropped, unknown = dropped_constant(executor.model, positions, heights)
+    held = positions[len(positions) // 2 :]
+    problems = (*output.diagnosis.problems, *_problems(found, held, layout), *unknown)
     rounding = float(np.spacing(np.abs(heights).mean()))
-    return Estimate(found.value, math.hypot(found.stderr, rounding), Diagnosis(problems))
+    return Estimate(found.value + dropped, math.hypot(found.stderr, rounding), Diagnosis(problems))
+
+
+def _bridged(
+    executor: Executor, positions: np.ndarray, heights: np.ndarray, generator: np.random.Generator
+) -> Bridge:
+    # A proposal that was fitted to the draws in the bridge would bias the estimate downwards.
+    half, layout = len(positions) // 2, executor.model.layout
+    fitted, held = (x.reshape(-1, layout.size) for x in (positions[:half], positions[half:]))
+    if not all(np.isfinite(x.var(1, dtype=float)).all() for x in _blocks(fitted.T)):
+        return Bridge(math.nan, math.inf, 0.0)
+    proposal = Proposal.fit(fitted, layout.discrete)
+    evaluate = _evaluator(executor, positions[-1], heights[-1])
+    at_draws, at_proposals = [], []
+    for block in _blocks(held):
+        points = proposal.sample(generator, len(block)).astype(layout.dtype)
+        proposed = evaluate(points)
+        ratios = proposed - proposal.logdensity(points)
+        at_proposals.append(np.where(np.isfinite(proposed), ratios, -np.inf))
+        at_draws.append(proposal.logdensity(block))
+    ratios = heights[half:] - np.concatenate(at_draws).reshape(heights[half:].shape)
+    return bridge(ratios.T, np.concatenate(at_proposals))
+
+
+def _blocks(array: np.ndarray) -> list[np.ndarray]:
+    """Views of `array`, split along its first axis."""
+    return np.array_split(array, min(math.ceil(array.size / BLOCK_VALUES), len(array)))
 
 
 def _restored(run: Run | Snapshot | None) -> tuple[Executor, Sampling]:
@@ -92,6 +111,13 @@ def _new_draws(
     room = max(MAX_VALUES // (len(few) * executor.model.layout.size), 16)
     stride = thin * math.ceil(length / room)
 
+    shape = math.ceil(length * thin / stride), len(few)
+    layout = executor.model.layout
+    positions, heights = (
+        np.empty((*shape, layout.size), layout.dtype),
+        np.empty(shape, layout.dtype),
+    )
+
     def keep(_: slice, offset: int, made: Transitions) -> tuple[np.ndarray, np.ndarray]:
         rows = slice(-offset % stride, None, stride)
         return made.position[rows].copy(), made.logdensity[rows].copy()
@@ -100,10 +126,12 @@ def _new_draws(
     chains = Chains(sampling.chains.take(few).state, int(generator.integers(2**40, 2**41)))
     tuning = map_tuning(sampling.tuned.tuning, lambda step_sizes: step_sizes[few])
     _, tiles = executor.stream(chains, tuning, length * thin, keep)
-    positions, heights = (
-        np.concatenate([np.concatenate([x[part] for x in chunks]) for chunks in tiles], axis=1)
-        for part in range(2)
-    )
+    first = 0
+    while tiles:  # each is dropped as soon as it is copied
+        chunks = tiles.pop(0)
+        own = slice(first, first := first + chunks[0][1].shape[1])
+        for part, whole in enumerate((positions, heights)):
+            np.concatenate([x[part] for x in chunks], out=whole[:, own])
     return positions, heights
 
 
@@ -118,10 +146,7 @@ def _problems(found: Bridge, draws: np.ndarray, layout: Layout) -> Iterator[Prob
             "Extend the run, reparameterise so that the target is nearer to a normal one, sum out "
             "discrete variables, or use mcjax.smc.",
         )
-    ordered = np.sort(draws.reshape(count, -1), axis=0)
-    gaps, moves = np.diff(ordered, axis=0), (draws[1:] != draws[:-1]).sum((0, 1))
-    wide, distinct = gaps > ROUNDINGS * np.spacing(abs(ordered[1:])), gaps > 0
-    repeated = ~layout.discrete & (2 * distinct.sum(0) < moves) & (wide == distinct).all(0)
+    repeated = ~layout.discrete & np.concatenate([_takes_few_values(x) for x in _blocks(draws.T)])
     if repeated.any():
         yield Problem(
             "repeated_values",
@@ -131,10 +156,18 @@ def _problems(found: Bridge, draws: np.ndarray, layout: Layout) -> Iterator[Prob
         )
 
 
-def _heights_at(
-    executor: Executor, points: np.ndarray, draws: np.ndarray, heights: np.ndarray
-) -> np.ndarray:
-    """Evaluate `points` in large batches, which is many times sooner than a tile at a time.
+def _takes_few_values(draws: np.ndarray) -> np.ndarray:
+    """For each coordinate of `(coordinate, chain, draw)` draws."""
+    ordered = np.sort(draws.reshape(len(draws), -1))
+    gaps, moves = np.diff(ordered), (draws[..., 1:] != draws[..., :-1]).sum((1, 2))
+    wide, distinct = gaps > ROUNDINGS * np.spacing(abs(ordered[:, 1:])), gaps > 0
+    return (2 * distinct.sum(1) < moves) & (wide == distinct).all(1)
+
+
+def _evaluator(
+    executor: Executor, draws: np.ndarray, heights: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    """The log-density of points, in large batches, which is many times sooner than by tiles.
 
     That traces the model anew, and a global that it reads may have changed since the run. If it no
     longer gives these `heights` at these `draws`, the run's own program does the work.
@@ -142,7 +175,7 @@ def _heights_at(
     model = executor.model
     size = int(np.clip(BATCH_VALUES // max(model.cost.largest, model.layout.size), 1, MAX_BATCH))
     function = jax.vmap(lambda data, x: model.density(data)(x), (None, 0))
-    program = Program(function, model.data, np.resize(points, (size, model.layout.size)))
+    program = Program(function, model.data, np.resize(draws, (size, model.layout.size)))
 
     def evaluate(rows: np.ndarray) -> np.ndarray:
         batches = np.resize(rows, (-(-len(rows) // size), size, model.layout.size))
@@ -151,5 +184,5 @@ def _heights_at(
 
     eps = np.finfo(heights.dtype).eps
     if np.allclose(evaluate(draws), heights, eps**RELATIVE, eps**ABSOLUTE):
-        return evaluate(points)
-    return executor.evaluate(points).logdensity
+        return evaluate
+    return lambda points: executor.evaluate(points).logdensity

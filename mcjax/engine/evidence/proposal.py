@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-# Correlations are shrunk towards zero by whichever of these shares best predicts held-out draws.
-SHRINKAGES = np.geomspace(1e-10, 1, 41)
-# Beyond this many coordinates the correlations are left out, as their factor would take minutes.
-MAX_CORRELATED = 4096
+from mcjax.engine.evidence.correlations import FullCorrelations, LeadingDirections
+
+# The errors in the correlations of d coordinates, from n draws, lower the log of the overlap by
+# about d^2 / 16 n. Beyond this ratio of d^2 to n, they would leave none.
+MAX_PAIRS_PER_DRAW = 64
 
 
 @dataclass(frozen=True)
@@ -19,26 +20,29 @@ class Proposal:
     Attributes:
         order: the coordinates, with the integers first. The other attributes are in this order.
         tables: for each integer, its values and their probabilities.
-        factor: the lower Cholesky factor of the correlations of all coordinates, or None.
     """
 
     order: np.ndarray
     tables: list[tuple[np.ndarray, np.ndarray]]
     mean: np.ndarray
     scale: np.ndarray
-    factor: np.ndarray | None
+    correlations: FullCorrelations | LeadingDirections
 
     @classmethod
     def fit(cls, draws: np.ndarray, discrete: np.ndarray) -> "Proposal":
         """`draws` are `(count, size)`, in the order in which they were made."""
         order = np.argsort(~discrete, kind="stable")
-        points = draws[:, order].astype(float)
+        points = np.take(draws, order, axis=1).astype(float, copy=False)
         counted = (np.unique(x, return_counts=True) for x in points.T[: discrete.sum()])
         tables = [(values, counts / len(points)) for values, counts in counted]
-        mean, scale = points.mean(0), points.std(0)
+        mean = points.mean(0)
+        points -= mean
+        scale = np.sqrt(np.einsum("ij,ij->j", points, points) / len(points))
         scale[scale == 0] = 1
-        factor = _factor((points - mean) / scale) if len(order) <= MAX_CORRELATED else None
-        return cls(order, tables, mean, scale, factor)
+        points /= scale
+        if len(order) ** 2 <= MAX_PAIRS_PER_DRAW * len(points):
+            return cls(order, tables, mean, scale, FullCorrelations.fit(points))
+        return cls(order, tables, mean, scale, LeadingDirections.fit(points, len(tables)))
 
     def sample(self, generator: np.random.Generator, count: int) -> np.ndarray:
         given = len(self.tables)
@@ -47,34 +51,19 @@ class Proposal:
             points[:, column] = generator.choice(values, count, p=chances)
         white = self._whitened(points)
         white[:, given:] = generator.standard_normal(white[:, given:].shape)
-        standard = white if self.factor is None else white @ self.factor.T
+        standard = self.correlations.correlated(white)
         points[:, given:] = (self.mean + self.scale * standard)[:, given:]
         return points[:, np.argsort(self.order)]
 
     def logdensity(self, points: np.ndarray) -> np.ndarray:
         given, points = len(self.tables), points[:, self.order].astype(float)
-        widths = self.scale * (1 if self.factor is None else np.diag(self.factor))
         total = -np.square(self._whitened(points)[:, given:]).sum(1) / 2
-        total -= np.log(np.sqrt(2 * np.pi) * widths[given:]).sum()
+        total -= np.log(np.sqrt(2 * np.pi) * self.scale[given:]).sum()
+        total -= self.correlations.log_determinant(given)
         for column, (values, chances) in zip(points.T, self.tables, strict=False):
             index = np.searchsorted(values[:-1], column)
             total += np.where(values[index] == column, np.log(chances[index]), -np.inf)
         return total
 
     def _whitened(self, points: np.ndarray) -> np.ndarray:
-        from scipy.linalg import solve_triangular
-
-        standard = (points - self.mean) / self.scale
-        if self.factor is None:
-            return standard
-        return solve_triangular(self.factor, standard.T, lower=True, check_finite=False).T
-
-
-def _factor(standard: np.ndarray) -> np.ndarray:
-    """The Cholesky factor of the shrunk correlations of standardised points."""
-    first, second = np.array_split(standard[:, standard.any(0)], 2)
-    variances, axes = np.linalg.eigh(first.T @ first / len(first))
-    shrunk = np.outer(1 - SHRINKAGES, np.maximum(variances, 0)) + SHRINKAGES[:, None]
-    losses = (np.log(shrunk) + np.square(second @ axes).mean(0) / shrunk).sum(1)
-    share, correlations = SHRINKAGES[losses.argmin()], standard.T @ standard / len(standard)
-    return np.linalg.cholesky((1 - share) * correlations + share * np.eye(len(correlations)))
+        return self.correlations.whitened((points - self.mean) / self.scale)

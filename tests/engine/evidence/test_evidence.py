@@ -1,4 +1,5 @@
 import pickle
+import tracemalloc
 import warnings
 
 import jax
@@ -11,6 +12,7 @@ from scipy import signal, special, stats
 import mcjax
 from mcjax import constraints, kernels
 from mcjax.engine.evidence.bridge import bridge
+from mcjax.engine.evidence.proposal import Proposal
 from tests.assertions import assert_mean, assert_within_errors
 from tests.calibration.evidence import CASES, estimate
 
@@ -44,6 +46,37 @@ def test_the_error_allows_for_autocorrelation():
         scores.append((found.value - 7) / found.stderr)
     assert_mean(scores, 0)
     assert_mean(np.square(scores), 1)
+
+
+@pytest.mark.parametrize("num_factors", [0, 3])
+def test_many_coordinates_get_a_normalised_proposal_with_their_leading_directions(num_factors):
+    rng, size, count = np.random.default_rng(0), 500, 2000
+    loadings, own = rng.normal(size=(num_factors, size)), rng.uniform(0.5, 2, size)
+    law = stats.multivariate_normal(np.arange(size), loadings.T @ loadings + np.diag(own**2))
+    fitted, held = law.rvs((2, count), random_state=rng)
+    coins = rng.integers(2, size=(2, count, 1))
+    proposal = Proposal.fit(np.hstack([fitted, coins[0]]), np.arange(size + 1) == size)
+    at_draws, at_proposals = (
+        law.logpdf(x[:, :-1]) - proposal.logdensity(x)
+        for x in (np.hstack([held, coins[1]]), proposal.sample(rng, count))
+    )
+    found = bridge(at_draws.reshape(4, -1), at_proposals)
+    assert found.overlap > 0.4
+    assert_within_errors(found.value, np.log(2), found.stderr)
+
+
+@slow
+def test_thousands_of_dimensions_take_little_more_memory_than_their_draws():
+    size = 3000
+    result = mcjax.sample(lambda x: -(x**2).sum() / 2, np.zeros(size, np.float32), key=0)
+    tracemalloc.start()
+    try:
+        found = result.log_evidence(key=0)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert_right(found, size * np.log(2 * np.pi) / 2)
+    assert peak < 250e6
 
 
 def test_it_is_right_depends_on_the_key_and_leaves_the_run_alone():
