@@ -69,6 +69,7 @@ nav:
       - hierarchical-models.md
       - numpyro.md
       - pymc.md
+      - stan.md
       - black-box.md
   - Your results:
       - arviz-and-plots.md

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from mcjax import conjugate, markov, plots
     from mcjax.interop.black_box import black_box
     from mcjax.interop.pymc_model import from_pymc
+    from mcjax.interop.stan_model import from_stan
 
 __all__ = [
     "ArgumentError",
@@ -46,6 +47,7 @@ __all__ = [
     "fit_proposal",
     "from_numpyro",
     "from_pymc",
+    "from_stan",
     "importance_sample",
     "integrate",
     "inverse_cdf_sample",
@@ -67,6 +69,7 @@ _LAZY = ("conjugate", "markov", "plots")
 _LAZY_FUNCTIONS = {
     "black_box": "interop.black_box",
     "from_pymc": "interop.pymc_model",
+    "from_stan": "interop.stan_model",
 }
 
 
