@@ -19,6 +19,8 @@ _UNKNOWN_TRIP_COUNT = 20
 # The name of the `jit` around a black box. A trace cannot show its work, which is taken to be a few
 # tenths of a millisecond's, so that a run has few chains and returns often to the driver.
 BLACK_BOX, _BLACK_BOX_WORK = "mcjax_black_box", 1e6
+# A `jit` around other foreign code may state its work, as a whole number after this prefix.
+STATED_WORK = "mcjax_work_"
 
 
 class Cost(NamedTuple):
@@ -59,6 +61,8 @@ def estimate_cost(jaxpr: Any, varying: list[bool]) -> Cost:
         gathered = max(gathered, size * (name == "gather"), *(cost.gathered for cost in inner))
         if equation.params.get("name") == BLACK_BOX:
             work += _BLACK_BOX_WORK
+        elif str(equation.params.get("name")).startswith(STATED_WORK):
+            work += int(equation.params["name"].removeprefix(STATED_WORK))
         elif inner:
             has_loop |= name in ("scan", "while") or any(cost.has_loop for cost in inner)
             work += repeats * sum(cost.work for cost in inner)
