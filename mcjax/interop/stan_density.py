@@ -1,5 +1,6 @@
 """Stan's log-density and variables, as JAX functions of one flat, unconstrained point."""
 
+import functools
 import zlib
 from contextlib import suppress
 from typing import Any
@@ -12,7 +13,7 @@ from jax import Array
 from mcjax.interop import stan_handler
 from mcjax.interop.black_box import _call_back
 from mcjax.interop.stan_library import StanError, StanProgram
-from mcjax.jaxpr.cost import BLACK_BOX
+from mcjax.jaxpr.cost import BLACK_BOX, STATED_WORK
 
 # Stan gives no second derivatives, so they are central differences of the gradient. This step
 # balances their error against that of rounding.
@@ -26,8 +27,10 @@ class StanFunctions:
         failure: what Stan said when it last failed to compute the variables of a point.
     """
 
-    def __init__(self, program: StanProgram) -> None:
+    def __init__(self, program: StanProgram, work: int | None) -> None:
+        """`work` is that of one evaluation, in the units of `Cost`, if it can be guessed."""
         self.program = program
+        self._name = BLACK_BOX if work is None else f"{STATED_WORK}{work}"
         self.failure: str | None = None
         is_direct = program.is_thread_safe and stan_handler.registered() is not None
         self._connection = stan_handler.Connection(program) if is_direct else None
@@ -35,8 +38,8 @@ class StanFunctions:
     def logdensity(self, point: Array) -> Array:
         """It is minus infinity where Stan rejects the point."""
         if self._connection and jax.default_backend() == "cpu":
-            return _direct(self._connection.address, point)
-        return _differentiable(self._through_python)(np.zeros(0), point)
+            return _direct(self._name)(self._connection.address, point)
+        return _differentiable(self._through_python, BLACK_BOX)(np.zeros(0), point)
 
     def variables(self, point: Array) -> Array:
         """The values of the program's `names`. All are NaN if Stan fails to compute one."""
@@ -55,19 +58,15 @@ class StanFunctions:
 
     def _variables(self, points: np.ndarray) -> np.ndarray:
         """The seed is a hash of the point, so a draw is the same whenever it is computed."""
-        values = np.full((len(points), len(self.program.names)), np.nan)
-        rows: dict[bytes, int] = {}
-        for row, point in enumerate(points):
-            # Points repeat where a proposal was rejected, and where a batch is padded.
-            first = rows.setdefault(content := point.tobytes(), row)
-            if first < row:
-                values[row] = values[first]
-                continue
+        # A batch is padded with copies of its last point.
+        is_new = np.append(True, (points[1:] != points[:-1]).any(1))
+        values = np.full((is_new.sum(), len(self.program.names)), np.nan)
+        for row, point in enumerate(points[is_new]):
             try:
-                values[row] = self.program.variables(point, zlib.crc32(content))
+                values[row] = self.program.variables(point, zlib.crc32(point.tobytes()))
             except StanError as error:
                 self.failure = str(error)
-        return values
+        return values[is_new.cumsum() - 1]
 
 
 def _results(point: Array) -> list[jax.ShapeDtypeStruct]:
@@ -79,7 +78,7 @@ def _through_handler(address: Array, point: Array) -> Any:
     return call(address, point)
 
 
-def _differentiable(evaluate: Any) -> Any:
+def _differentiable(evaluate: Any, name: str) -> Any:
     """The log-density, given `evaluate(address, point)` for its value and its gradient."""
 
     @jax.custom_jvp
@@ -107,9 +106,10 @@ def _differentiable(evaluate: Any) -> Any:
     def named(address: Array, point: Array) -> Array:
         return value_only(address, point)
 
-    # As with a black box, the trace does not show the work.
-    named.__name__ = BLACK_BOX
+    named.__name__ = name  # it tells the work, which the trace does not show
     return jax.jit(named)
 
 
-_direct = _differentiable(_through_handler)
+@functools.cache
+def _direct(name: str) -> Any:
+    return _differentiable(_through_handler, name)

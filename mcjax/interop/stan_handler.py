@@ -202,7 +202,7 @@ def registered() -> Any:
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(_SOURCE), machine)
         engine.finalize_object()
         handler = ctypes.c_void_p(engine.get_function_address("handler"))
-        jax.devices("cpu")  # JAX would otherwise put off the registration, and any error in it
+        jax.default_backend()  # until JAX has started, it puts off a registration and its errors
         jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(handler), platform="cpu")
     except (ImportError, OSError, RuntimeError):
         return None

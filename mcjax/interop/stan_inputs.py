@@ -13,6 +13,14 @@ from mcjax.errors import ArgumentError
 from mcjax.target import tables
 
 _INDEX = re.compile(r"\.(\d+)")
+# A program does about this much work for each number in its data and each parameter, unless it
+# calls a solver or factorises a matrix. With the work of a black box in its place, the program of
+# `nile` would return to the driver after every second transition.
+WORK_PER_NUMBER = 30
+_COSTLY_CALL = re.compile(
+    r"#include|\b(ode_|dae|solve_|algebra_solver|integrate_|laplace_|gp_|cholesky_decompose"
+    r"|matrix_exp|multi_normal\b|multi_normal_l)"
+)
 
 
 def read_program(program: Any) -> tuple[str, Path | None]:
@@ -54,6 +62,16 @@ def read_data(data: Any) -> tuple[dict[str, Any], list[str]]:
     return plain, omitted
 
 
+def guess_work(code: str, data: dict[str, Any], num_parameters: int) -> int | None:
+    """The work of one evaluation, or None if sizes do not tell it. A plan may not read a clock.
+
+    It is a power of two, so that similar models share their compiled programs.
+    """
+    if _COSTLY_CALL.search(code):
+        return None
+    return 1 << (WORK_PER_NUMBER * (_count(data) + num_parameters)).bit_length()
+
+
 def places_of(names: list[str]) -> dict[str, np.ndarray]:
     """For each variable, an array in its shape of the places of its scalars in `names`.
 
@@ -69,6 +87,13 @@ def places_of(names: list[str]) -> dict[str, np.ndarray]:
         for index, place in found.items():
             places[name][index] = place
     return places
+
+
+def _count(value: Any) -> int:
+    """The numbers in data that Stan has accepted, whose arrays are therefore rectangular."""
+    if isinstance(value, dict):
+        return sum(map(_count, value.values()))
+    return len(value) and len(value) * _count(value[0]) if isinstance(value, list) else 1
 
 
 def _read_file(argument: str, path: Any) -> str:

@@ -16,7 +16,7 @@ from mcjax.api import sample
 from mcjax.errors import ArgumentError, DensityError, StartError
 from mcjax.interop.pymc_result import Labels, PyMCResult, with_float64
 from mcjax.interop.stan_density import StanFunctions
-from mcjax.interop.stan_inputs import places_of, read_data, read_program
+from mcjax.interop.stan_inputs import guess_work, places_of, read_data, read_program
 from mcjax.interop.stan_library import StanError, StanProgram, compiled, keeping_constants
 from mcjax.result import Result
 from mcjax.target.inspection.doubts import doubt
@@ -44,7 +44,7 @@ def from_stan(program: Any, data: Any = None) -> "StanModel":
                 "data has no use here: a BridgeStan model has its own. Leave it out."
             )
         bound = StanProgram.of_bridgestan(program)
-        return StanModel(bound, lambda point: bound.value_and_gradient(point, drops=False)[0])
+        return StanModel(bound, lambda x: bound.value_and_gradient(x, drops=False)[0], None)
     source, (values, omitted) = read_program(program), read_data(data)
     try:
         mir = compiled(*source)
@@ -58,7 +58,8 @@ def from_stan(program: Any, data: Any = None) -> "StanModel":
         )
         raise ArgumentError(f"Stan cannot run program with this data: {error}{left_out}") from None
     complete = functools.cache(lambda: StanProgram.of_stanli(keeping_constants(mir), values))
-    return StanModel(bound, lambda point: complete().value_and_gradient(point)[0])
+    work = guess_work(source[0], values, len(bound.free_names))
+    return StanModel(bound, lambda x: complete().value_and_gradient(x)[0], work)
 
 
 class StanModel:
@@ -73,10 +74,12 @@ class StanModel:
     # As for the models of other libraries. Stan's parameters are all real and unconstrained.
     constraints, kernel = None, None
 
-    def __init__(self, program: StanProgram, with_constants: Callable[[np.ndarray], float]) -> None:
+    def __init__(
+        self, program: StanProgram, with_constants: Callable[[np.ndarray], float], work: int | None
+    ) -> None:
         if not program.free_names:
             raise ArgumentError("program has no parameters, so there is nothing to sample.")
-        self._functions, self._places = StanFunctions(program), places_of(program.names)
+        self._functions, self._places = StanFunctions(program, work), places_of(program.names)
         free = places_of(program.free_names)
         self._free = {name: np.sort(x, axis=None) if x.ndim else x for name, x in free.items()}
         self.init: Values = {name: np.zeros(x.shape) for name, x in self._free.items()}

@@ -13,6 +13,7 @@ import mcjax
 from mcjax import ArgumentError, DensityError, DiagnosisWarning
 from mcjax.interop import stan_handler
 from mcjax.interop.stan_inputs import places_of
+from mcjax.jaxpr.cost import estimate_cost
 from tests.assertions import assert_chain_mean, assert_within_errors
 
 stanli = pytest.importorskip("stanli")
@@ -92,6 +93,14 @@ def test_values_gradients_and_rejections_are_stans(is_direct, monkeypatch):
     np.testing.assert_allclose(gradient["x"], np.where(is_far, 0, slopes))
     hessian = jax.hessian(lambda x: model.logdensity({"x": x}))(x[0, 0])
     np.testing.assert_allclose(hessian, -np.exp(0.5) * np.array([[2, 2], [2, 1]]), 1e-8)
+
+
+def test_the_plan_knows_that_more_data_take_more_work():
+    def work(count):
+        model = mcjax.from_stan(PROGRAM, {"N": count, "counts": np.ones(count, int)})
+        return estimate_cost(jax.make_jaxpr(model.logdensity)(model.init).jaxpr, [True] * 3).work
+
+    assert work(10_000) > 100 * work(10)
 
 
 def test_a_program_that_outlives_its_model_gives_nan():
