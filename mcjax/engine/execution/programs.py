@@ -43,7 +43,8 @@ class Programs:
         self._model, self._kernel, self.plan, self._devices = model, kernel, plan, devices
         self._seed = seed
         self._tracing = threading.Lock()
-        self._start = _Compiled(self._start_chains, {})
+        # No function here refers to `self`, as that cycle would keep the data past the run.
+        self._start = _Compiled(partial(_start_chains, model, kernel), {})
         self._data = devices.replicate(model.data)
         self._others: dict[Hashable, _Compiled] = {}
         self.chunks: dict[Hashable, BoundChunk] = {}
@@ -84,10 +85,10 @@ class Programs:
 
         The leading rows that it gives are `Chunk.swapped`, as NumPy transposes far faster than XLA.
         """
-        function = chunk.compiled.function
+        function, length = chunk.compiled.function, self.plan.chunk_length
 
         def reduce(carry: Rows, rows: Any, is_real: Any, inputs: Any) -> tuple[Rows, Rows]:
-            made = function.read(rows, self.plan.chunk_length, len(is_real))
+            made = function.read(rows, length, len(is_real))
             carry, kept = reducer.reduce(carry, made, is_real, inputs)
             return carry, kept._replace(leading=function.swapped(kept.leading))
 
@@ -111,7 +112,7 @@ class Programs:
         size, layout, join = self.plan.tile_size, self._model.layout, self._devices.join
         positions = np.zeros((size, layout.size), layout.dtype)
         with self._explained():
-            shapes = jax.eval_shape(self._start_chains, self._model.data, positions)
+            shapes = jax.eval_shape(self._start.function, self._model.data, positions)
         state = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
         tuning = self._kernel.make_tuner(layout, state).tuning
         chunk, placed = self.chunk_for(tuning), map_tuning(tuning, lambda x: join([x]))
@@ -150,9 +151,6 @@ class Programs:
             jaxpr, inputs = trace_gradient(self._model, transposes_matrices(self._model, self.plan))
         return without_constants(jaxpr), self._devices.replicate(inputs)
 
-    def _start_chains(self, data: Any, positions: Any) -> State:
-        return jax.vmap(lambda x: self._kernel.start(self._model.density(data), x))(positions)
-
     def _call(self, compiled: "_Compiled", *args: Any) -> Any:
         return self._program(compiled, args)(*args)
 
@@ -173,6 +171,10 @@ class Programs:
             if self._kernel.uses_gradient and not isinstance(error, McjaxError):
                 self._model.require_differentiable()
             raise
+
+
+def _start_chains(model: Model, kernel: Kernel, data: Any, positions: Any) -> State:
+    return jax.vmap(lambda x: kernel.start(model.density(data), x))(positions)
 
 
 class _Compiled:

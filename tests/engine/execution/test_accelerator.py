@@ -36,7 +36,7 @@ def lowered(logdensity, init, kernel):
     """The text of the chunk that an accelerator would run, lowered for both kinds."""
     call = Call.read(logdensity, init, 0, kernel=kernel, num_chains=256)
     programs = call.make_executor(call.make_plan(Goal(10, None, None)))._programs
-    state = jax.eval_shape(programs._start_chains, call.model.data, np.tile(call.init, (256, 1)))
+    state = jax.eval_shape(programs._start.function, call.model.data, np.tile(call.init, (256, 1)))
     untuned = getattr(kernel, "_untuned", kernel.initial_tuning)(call.model.layout)
     tuning = map_tuning(untuned, lambda x: np.stack([x] * 256))
     compiled, inputs, noise = programs.chunk_for(tuning)
