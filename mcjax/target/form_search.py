@@ -100,6 +100,12 @@ def _with_libraries(
 
 def _by_position(contents: Contents, attempt: Attempt, watch: Watch, error: Exception) -> Chosen:
     """The last resort, for a function that was written for arrays and that the library refuses."""
+    if "StandIn" in str(error):
+        raise Fault(
+            "passes data to a function of their library, and also mixes them with JAX, so they "
+            f"are stand-ins that the library does not know ({error}). Use their methods in its "
+            "place, or call that function beforehand."
+        ) from error
     if watch.method or isinstance(error, Fault | DiagnosisWarning):
         raise error
     try:

@@ -23,9 +23,9 @@ def as_data_sets(data: Any) -> Any:
     if not labelled:
         return data
     first, dim = labelled[0], _dim_of_data_sets(labelled)
-    count, along = first.sizes[dim], tables.Axis(dim, first.indexes.get(dim))
+    count, along = first.sizes[dim], tables.LabelledAxis(dim, first.indexes.get(dim))
     for x in labelled:
-        if dim in x.sizes and along.differs_from(tables.Axis(dim, x.indexes.get(dim))):
+        if dim in x.sizes and along.differs_from(tables.LabelledAxis(dim, x.indexes.get(dim))):
             raise ArgumentError(
                 f"The arrays of data have different coordinates along {dim!r}, the dim of the data "
                 "sets. Give them the same with xarray.align."

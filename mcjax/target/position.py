@@ -14,6 +14,12 @@ from mcjax.target.data import is_number_list
 from mcjax.target.layout import Layout, leaf_name
 from mcjax.target.tables import is_series
 
+_SPLIT_MODULE = (
+    "split a module into its arrays and the rest. In equinox, write params, static = "
+    "eqx.partition(model, eqx.is_inexact_array), pass params as init, and call "
+    "eqx.combine(params, static) inside logdensity."
+)
+
 
 def read_init(
     init: Any, constraints: Any, mark_integers: Callable[[Any], Any]
@@ -99,9 +105,9 @@ def _open_lists(init: Any, constraints: Any) -> Any:
 def _numbers(argument: str, name: str, leaf: Any) -> np.ndarray:
     array = np.asarray(leaf)
     if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
+        remedy = _SPLIT_MODULE if callable(leaf) else "pass anything else in data=."
         raise ArgumentError(
-            f"{argument} holds {leaf!r} at {name}. A position holds only real numbers; "
-            "pass anything else in data=."
+            f"{argument} holds {leaf!r} at {name}. A position holds only real numbers; {remedy}"
         )
     return array
 

@@ -21,6 +21,7 @@ from mcjax.target.watch import Watch, current_watch, same_result
 
 # The code of these packages is written for arrays, so to it a stand-in is a plain one.
 _ARRAY_CODE = {"jax", "jaxlib", "numpy", "scipy", "numpyro", *tables.LIBRARIES}
+_TYPE_CHECKERS = {"mcjax", "abc", "functools", "inspect"}
 _ARRAY_ATTRIBUTES = {"shape", "ndim", "size", "dtype"}
 _ARITHMETIC = "add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or", "xor"
 _COMPARISONS = "lt", "le", "gt", "ge", "eq", "ne"
@@ -31,6 +32,18 @@ class StandIn:
     """For an object that is no array of numbers, such as a column of text or a `groupby`."""
 
     _own: Any = None
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """`isinstance` reads this, so that the user's own code can ask what kind its data are."""
+        frame: Any = sys._getframe(1)
+        while frame.f_globals is globals() and frame.f_code.co_name == "__getattribute__":
+            frame = frame.f_back
+        if _package(frame) in _ARRAY_CODE | _TYPE_CHECKERS or not tables.library_of(self._own):
+            return type(self)
+        if watch := current_watch.get():
+            watch.differs = True
+        return type(self._own)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -202,8 +215,10 @@ def _is_selection(operation: Any, args: Any) -> bool:
 
 def _attribute(holder: StandIn, name: str) -> Any:
     found = inspect.getattr_static(_own(holder), name, None) or getattr(np.ndarray, name, None)
-    is_column = isinstance(holder, TableStandIn) and not hasattr(type(_own(holder)), name)
-    if is_column or not callable(found) or inspect.isclass(found):
+    is_unknown = isinstance(holder, TableStandIn) and not hasattr(type(_own(holder)), name)
+    if is_unknown and name in (tables.column_names(_own(holder)) or ()):
+        return _apply(operator.getitem, holder, name)
+    if is_unknown or not callable(found) or inspect.isclass(found):
         return _apply(getattr, holder, name)
 
     def operation(target: Any, *args: Any, **keywords: Any) -> Any:
@@ -307,8 +322,8 @@ def _wrapped(result: Any, is_numpy_wrapped: bool) -> Any:
 
 def _is_label(value: Any) -> bool:
     """Whether it is a single value that is no number, such as a date or a dtype."""
-    is_container = hasattr(type(value), "__getitem__") or hasattr(type(value), "as_py")
-    return not is_container and not hasattr(type(value), "agg") and not hasattr(value, "mean")
+    has_own_hash = type(value).__hash__ not in (None, object.__hash__)
+    return has_own_hash and tables.values_of(value) is None
 
 
 def _mapped(convert: Callable[[Any], Any], nest: Any) -> Any:
@@ -331,5 +346,8 @@ def _is_numpy(value: Any) -> bool:
 
 def _is_array_code(value: StandIn) -> bool:
     """Whether the caller of a method of `value` is code that should see a plain array."""
-    package = sys._getframe(2).f_globals.get("__name__", "").partition(".")[0]
-    return isinstance(value, ArrayStandIn) and package in _ARRAY_CODE
+    return isinstance(value, ArrayStandIn) and _package(sys._getframe(2)) in _ARRAY_CODE
+
+
+def _package(frame: Any) -> str:
+    return frame.f_globals.get("__name__", "").partition(".")[0]

@@ -49,19 +49,19 @@ def from_columns(names: tuple[Any, ...], columns: Any) -> Columns:
 jax.tree_util.register_pytree_with_keys(Columns, keyed_columns, from_columns)
 
 
-class Axis(NamedTuple):
+class LabelledAxis(NamedTuple):
     """The name of an axis in xarray, and a pandas index of its labels. Each may be None."""
 
     name: Any = None
     labels: Any = None
 
-    def is_shuffle_of(self, other: "Axis") -> bool:
+    def is_shuffle_of(self, other: "LabelledAxis") -> bool:
         """Whether both have the same labels, in different orders."""
         if not self.differs_from(other) or len(self.labels) != len(other.labels):
             return False
         return bool(self.labels.is_unique and self.labels.isin(other.labels).all())
 
-    def differs_from(self, other: "Axis") -> bool:
+    def differs_from(self, other: "LabelledAxis") -> bool:
         """Whether both have labels, by which their library would pair other entries."""
         if self.labels is None or other.labels is None or self.name != other.name:
             return False
@@ -120,21 +120,23 @@ def is_numeric(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.dtype.kind in "biufc"
 
 
-def axes_of(value: Any) -> tuple[Axis, ...]:
+def axes_of(value: Any) -> tuple[LabelledAxis, ...]:
     """The axes of an array or a data frame. It is empty if its library gives them no labels."""
     library = library_of(value)
     if library == "narwhals" and hasattr(value, "to_native"):
         return axes_of(value.to_native())
     if library == "xarray" and isinstance(getattr(value, "dims", None), tuple):
-        return tuple(Axis(name, getattr(value, "indexes", {}).get(name)) for name in value.dims)
+        return tuple(
+            LabelledAxis(name, getattr(value, "indexes", {}).get(name)) for name in value.dims
+        )
     if library == "pandas" and hasattr(type(value), "iloc"):
-        return tuple(Axis(None, labels) for labels in getattr(value, "axes", ()))
+        return tuple(LabelledAxis(None, labels) for labels in getattr(value, "axes", ()))
     return ()
 
 
 def disordered(named: dict[str, Any]) -> tuple[str, str] | None:
     """The names of two objects that have the same labels, or the same dims, in different orders."""
-    seen: dict[Any, list[tuple[str, Axis]]] = {}
+    seen: dict[Any, list[tuple[str, LabelledAxis]]] = {}
     orders: dict[frozenset[Any], tuple[str, list[Any]]] = {}
     for name, value in named.items():
         axes = axes_of(value)

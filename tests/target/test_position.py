@@ -1,10 +1,11 @@
 import jax
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from mcjax import constraints
+from mcjax import ArgumentError, constraints
 from mcjax.target.position import read_init, read_starts
 
 shapes = array_shapes(min_dims=0, max_dims=3, min_side=0, max_side=3)
@@ -42,3 +43,12 @@ def test_constraints_may_address_the_items_of_a_list():
     layout, flat = read_init([-1.0, 1.0], [None, constraints.positive], lambda x: x)
     assert flat.tolist() == [-1, 0]
     assert layout.names() == ["x.0", "x.1"]
+
+
+def test_a_module_as_init_is_told_how_to_split():
+    eqx = pytest.importorskip("equinox")
+    module = eqx.nn.MLP(1, 1, 2, 1, key=jax.random.key(0))
+    with pytest.raises(ArgumentError, match="at activation.*eqx.partition"):
+        read_init(module, None, lambda x: x)
+    layout, flat = read_init(eqx.partition(module, eqx.is_inexact_array)[0], None, lambda x: x)
+    assert eqx.tree_equal(eqx.combine(jax.device_put(layout.unflatten(flat)), module), module)

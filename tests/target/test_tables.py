@@ -64,6 +64,8 @@ PANDAS = {
     "rows": lambda d: d[d.x > 2].y,
     "groupby": lambda d: d.groupby("g").y.transform("mean"),
     "text": lambda d: d.label.isin(["a", "c"]) * d.x,
+    "an accessor": lambda d: d.label.astype("category").cat.codes,
+    "its class": lambda d: isinstance(d, pd.DataFrame) + isinstance(d.x, pd.Series),
     "iloc": lambda d: d.y.iloc[-1],
     "skips NaN": lambda d: d.y.shift().mean(),
     "by label": lambda d: d.x.sort_values()[1],
@@ -87,6 +89,15 @@ def test_a_plain_regression_takes_any_table_as_inputs_of_its_program(library):
 
     assert form_of(logdensity, table(library)) == Form()
     assert computed(logdensity, table(library)) == pytest.approx(logdensity(A, COLUMNS))
+
+
+def test_a_column_of_polars_by_attribute_is_still_its_own():
+    assert computed(lambda a, d: a * d.y.std(), table("polars")) == pytest.approx(A * Y.std(ddof=1))
+
+
+def test_a_function_of_the_library_beside_jax_is_explained():
+    with pytest.raises(DensityError, match="call that function beforehand"):
+        computed(lambda a, d: a * d.x + pd.concat([d.x, d.y]).sum(), FRAME)
 
 
 def test_xarray_pairs_dims_by_name_and_coordinates_by_label():
@@ -330,3 +341,27 @@ def test_a_random_expression_gives_the_librarys_answer_or_an_error(library, coun
         np.testing.assert_allclose(value, expected, rtol=1e-9, atol=1e-9, err_msg=text)
         answered += 1
     assert answered > 0.6 * count
+
+
+@pytest.mark.slow
+def test_every_method_reads_a_data_frame_alike():
+    centre, standard = Y.std(ddof=1) / len(FRAME), mcjax.distributions.normal(4, 2)
+
+    def logdensity(a, d):
+        return norm.logpdf(a, jnp.max(d[["y"]].std()) / len(d))
+
+    def conditional(key, _, d):
+        return d.y.std() / len(d) + jax.random.normal(key)
+
+    options, size = {"key": 0, "data": FRAME}, {"num_samples": 4000}
+    mean = mcjax.expectation(lambda a, d: a - 4 + d.y.std() / len(d), standard, **options, **size)
+    weighted = mcjax.importance_sample(logdensity, standard, **options, **size).expectation(
+        lambda a: a
+    )
+    for estimate in mean, weighted:
+        assert_within_errors(estimate.value, centre, estimate.stderr)
+    evidence = mcjax.smc(logdensity, standard, num_particles=2000, **options).log_evidence
+    assert_within_errors(evidence.value, norm.logpdf(centre, 4, 5**0.5), evidence.stderr)
+    kernel = mcjax.kernels.gibbs({"a": conditional})
+    result = mcjax.sample(lambda p, d: logdensity(p["a"], d), {"a": 0.0}, kernel=kernel, **options)
+    assert_chain_mean(result.draws["a"], centre)

@@ -12,7 +12,7 @@ from mcjax.jaxpr.equations import as_closed, called_jaxpr, inner_jaxprs
 from mcjax.target import tables
 from mcjax.target.inspection.call_site import call_site
 from mcjax.target.inspection.traced import Traced
-from mcjax.target.tables import Axis
+from mcjax.target.tables import LabelledAxis
 from mcjax.target.user_code import Fault
 
 _OPERATORS = {
@@ -47,7 +47,7 @@ class _Labelled(NamedTuple):
     """
 
     library: str
-    axes: tuple[Axis, ...]
+    axes: tuple[LabelledAxis, ...]
     is_frame: bool = False
     is_total: bool = False
 
@@ -93,7 +93,7 @@ def _follow(jaxpr: Any, inputs: list[Any], marked: dict[str, Any], outer: Any) -
 
 
 def _of_object(own: Any, equation: Any) -> _Labelled:
-    axes = tables.axes_of(own) or (Axis(),) * equation.outvars[0].aval.ndim
+    axes = tables.axes_of(own) or (LabelledAxis(),) * equation.outvars[0].aval.ndim
     return _Labelled(str(tables.library_of(own)), axes, tables.column_names(own) is not None)
 
 
@@ -108,7 +108,7 @@ def _result(path: tuple[Any, ...], operands: list[_Labelled]) -> _Labelled | Non
         places = dict(zip(params["broadcast_dimensions"], first.axes, strict=True))
         # Broadcasting adds axes in front. Any other is the user's own doing, as in `x[:, None]`.
         is_implicit = min(places) == rank - len(places)
-        axes = tuple(places.get(i, Axis()) for i in range(rank))
+        axes = tuple(places.get(i, LabelledAxis()) for i in range(rank))
         return first._replace(axes=axes) if is_implicit and _is_operator(path) else None
     is_reduced = name in _REDUCTIONS and not rank and (first.is_frame or first.is_total)
     if is_reduced and _is_method(path) and "axis" not in _keywords(path):
@@ -138,7 +138,7 @@ def _paired(path: tuple[Any, ...], operands: list[_Labelled], rank: int) -> _Lab
     return _Labelled(whole[0].library, tuple(axes), any(x.is_frame for x in whole))
 
 
-def _is_known(axis: Axis) -> bool:
+def _is_known(axis: LabelledAxis) -> bool:
     return axis.name is not None or axis.labels is not None
 
 
