@@ -7,14 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from mcjax._util import memory
 from mcjax._util.progress import Progress
 from mcjax.engine import driver
+from mcjax.engine.earlier import read_warm_start
 from mcjax.engine.identity import NUM_PROBES
 from mcjax.engine.many.data_sets import StackedData
 from mcjax.engine.many.job import Job
 from mcjax.engine.many.sampling import Finished
 from mcjax.engine.many.screening import doubtful, refusal
 from mcjax.errors import own_exceptions
+from mcjax.storage.contents import Output
 from mcjax.storage.stacked import StackedResults
 from mcjax.target.inspection.doubts import recorded_doubts
 
@@ -66,11 +69,20 @@ class Alone:
         with recorded_doubts() as doubts, own_exceptions():
             call = job.call_for(stack, row, devices=job.call.devices.listed, **options)
             job.require_layout(call.recorder.layout)
-            run = driver.begin(call, goal)
+            earlier = job.warm_start
+            warm_start = earlier and read_warm_start(earlier, earlier._run, job.call)
+            run = driver.begin(call, goal, warm_start=warm_start)
             output = driver.pursue(run, goal, began, Progress(False))
-        summary = self.make_result(output, run).summary() if output.num_draws else None
+        summary = self.make_result(output, run).summary() if _needs_summary(output) else None
         results = StackedResults.of(stack.indices[row], output, summary)
         results.annotate(0, [doubtful(text) for text in doubts[:1]])
         if output._values is not None:  # a run that keeps no draws holds far more than its summary
             results.as_run = lambda *_: run
         return Finished(results, run.state.chains.state.position[None, :NUM_PROBES], results.nbytes)
+
+
+def _needs_summary(output: Output) -> bool:
+    """Whether a stack could not summarise these draws later, if it is asked to."""
+    if output._values is None or output.num_superchains:
+        return output.num_draws > 0
+    return not memory.can_diagnose(output._values, memory.limit())

@@ -33,6 +33,7 @@ class Job:
     Attributes:
         track: a function of a position and a data set, or None.
         options: the keywords of `Call.read` that are the same for every data set.
+        warm_start: a result of this model, from which a data set begins if it is sampled by itself.
     """
 
     logdensity: Callable[..., Any]
@@ -42,6 +43,7 @@ class Job:
     track: Callable[[Any, Any], Any] | None
     goal: Goal
     options: dict[str, Any]
+    warm_start: Any = None
 
     @classmethod
     def read(
@@ -54,6 +56,7 @@ class Job:
         *,
         key: Any,
         data: Any,
+        warm_start: Any = None,
         **options: Any,
     ) -> "Job":
         require_callable("logdensity", logdensity)
@@ -68,7 +71,7 @@ class Job:
             )
         constraints, kernel = options.get("constraints"), options.get("kernel")
         inits = read_inits(init, logdensity, stacks, constraints, kernel)
-        job = cls(logdensity, stacks, inits, key, track, goal, options)
+        job = cls(logdensity, stacks, inits, key, track, goal, options, warm_start)
         for call in job.calls.values():
             job.require_layout(call.recorder.layout)
         goal.require_feasible(job.call.settings, job.call.settings.num_chains or 1)

@@ -29,6 +29,8 @@ from mcjax.target.inspection.doubts import recorded_doubts
 MIN_CHAINS, MAX_CHAINS = 4, 63
 # Nor can one window fit a dense metric for more parameters than this.
 MAX_SIZE = 64
+# Up to so many data sets are sooner sampled by the program of a warm start, which is compiled.
+FEW_DATA_SETS = 16
 # A worker takes as many data sets at a time as fill the slots up to so many times.
 MAX_CALLS = 8
 # The seconds between looks at the clock.
@@ -116,6 +118,8 @@ class Queue:
         has_schedule = isinstance(call.kernel.initial_tuning(layout).extra, Schedule)
         if job.options.get("kernel") is not None or not has_schedule:
             return "only the default kernel of a smooth model runs on many data sets at once"
+        if job.warm_start and job.count <= FEW_DATA_SETS:
+            return "the program of its warm start was at hand"
         if call.model.data.form_for(job.logdensity) != Form():
             return "the model needs the values of its data while it is traced"
         if layout.size > MAX_SIZE:
