@@ -73,6 +73,7 @@ nav:
   - Your results:
       - arviz-and-plots.md
       - diagnostics.md
+      - validation.md
       - evidence.md
   - Larger jobs:
       - large-runs.md

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from mcjax import conjugate, markov, plots
     from mcjax.interop.black_box import black_box
     from mcjax.interop.pymc_model import from_pymc
+    from mcjax.validation.cross_validation import cross_validate
 
 __all__ = [
     "ArgumentError",
@@ -40,6 +41,7 @@ __all__ = [
     "black_box",
     "conjugate",
     "constraints",
+    "cross_validate",
     "diagnostics",
     "distributions",
     "expectation",
@@ -66,6 +68,7 @@ provide_moved_modules()
 _LAZY = ("conjugate", "markov", "plots")
 _LAZY_FUNCTIONS = {
     "black_box": "interop.black_box",
+    "cross_validate": "validation.cross_validation",
     "from_pymc": "interop.pymc_model",
 }
 

@@ -22,10 +22,10 @@ MODULES = [
 ]
 SLOW = (
     *("arviz-and-plots", "black-box", "constraints", "hierarchical-models", "independent"),
-    *("kernels", "large-runs", "many-data-sets", "numpyro", "pymc", "warm-starts"),
+    *("kernels", "large-runs", "many-data-sets", "numpyro", "pymc", "validation", "warm-starts"),
 )
 # The optional library that a page's examples need, which not every Python has.
-NEEDS = {"pymc.md": "pymc"}
+NEEDS = {"pymc.md": "pymc", "many-data-sets.md": "pymc"}
 # A word or a name, such as q95 or w[0, 1], but not the exponent of a number.
 LABEL = re.compile(r"(?<![\w.])[A-Za-z_]\w*(?:\[[\d, ]+\])?")
 
