@@ -6,10 +6,10 @@ sites are in the position as they are.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from mcjax._util.jax_settings import entry_point
 from mcjax.api import sample, sample_models
 from mcjax.engine.results import Results
 from mcjax.errors import ArgumentError, StartError
-from mcjax.interop import numpyro_discrete, numpyro_shares
+from mcjax.interop import numpyro_discrete, numpyro_shares, numpyro_validation
 from mcjax.interop.numpyro_circular import angle_constraints
 from mcjax.interop.numpyro_simulator import latent_values, make_simulator
 from mcjax.interop.numpyro_sites import (
@@ -38,11 +38,18 @@ from mcjax.interop.numpyro_sites import (
     observations_in_jax,
     require_no_subsampling,
 )
+from mcjax.interop.observed import read_var_names
 from mcjax.jaxpr.program import Program
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.default import default_with_integers
 from mcjax.result import Result
 from mcjax.target.constraint import Constraint
+
+if TYPE_CHECKING:  # these load on first use, so that `import mcjax` stays quick
+    from mcjax.validation.calibration import Calibration
+    from mcjax.validation.cross_validation import CrossValidation
+
+T = TypeVar("T")
 
 
 @entry_point
@@ -122,18 +129,15 @@ class NumPyroModel:
         self, *, key: Any, track: Callable[..., Any] | None = None, **options: Any
     ) -> Result:
         """`mcjax.sample` on this model, with its options. `track` gets the constrained sites."""
-        self._refuse(options.keys() & {"data", "constraints"})
+        options = self._with_defaults(options)
         if track is not None:
             require_callable("track", track)
         record = self.track if track is None else lambda position: track(self.track(position))
-        options |= {"kernel": options.get("kernel") or self.kernel, "constraints": self.constraints}
-        run = partial(sample, self.logdensity, key=key, track=record, **options)
-        if "init" in options or options.get("starts") is not None:
-            return run(init=options.get("init", self.init))
-        try:
-            return run(init=self.init)
-        except StartError:
-            return run(init=self.init | self._call.prior_medians())
+
+        def run(init: Values, options: dict[str, Any]) -> Result:
+            return sample(self.logdensity, init, key=key, track=record, **options)
+
+        return self._from_some_start(run, options)
 
     def sample_many(self, *, key: Any, data: Any, **options: Any) -> Results[Result]:
         """`mcjax.sample_many` on this model, with its options. `track` gets the constrained sites.
@@ -153,6 +157,51 @@ class NumPyroModel:
             )
         options["constraints"] = self.constraints
         return sample_models(model_for, self.init, key=key, data=data, **options)
+
+    @entry_point
+    def cross_validate(
+        self,
+        *,
+        key: Any,
+        folds: Any = "loo",
+        var_names: str | Sequence[str] | None = None,
+        **options: Any,
+    ) -> "CrossValidation":
+        """`mcjax.cross_validate` on this model, with its options.
+
+        `var_names` picks the observed sites to predict; by default, all. The others, and the
+        factors, stay in every fit.
+        """
+        from mcjax.validation.cross_validation import validate
+
+        options = self._with_defaults(options)
+        names = read_var_names(var_names, numpyro_validation.observed_names(self._call))
+
+        def split(position: Values) -> tuple[jax.Array, Values]:
+            terms: Values = {}
+            rest = numpyro_validation.without_likelihood(self._call, names, terms)
+            return replace(self, _call=rest).logdensity(position), terms
+
+        return self._from_some_start(lambda x, rest: validate(split, x, key, folds, rest), options)
+
+    @entry_point
+    def calibrate(self, *, key: Any, num_data_sets: int, **options: Any) -> "Calibration":
+        """Check by simulation that fits of this model recover what made their data.
+
+        It draws the latent sites from their priors and the observed ones from those, fits each
+        such data set, and tests the ranks of the true values. The options are those of `sample`.
+        """
+        from mcjax.validation.calibration import calibrate
+
+        def model_for(data_set: Values) -> NumPyroModel:
+            return replace(self, _call=numpyro_validation.with_observations(self._call, data_set))
+
+        options = self._with_defaults(options)
+        init, simulate = (
+            options.pop("init", self.init),
+            partial(numpyro_validation.simulate, self._call),
+        )
+        return calibrate(simulate, model_for, init, key, num_data_sets, options)
 
     def logdensity(self, position: Values) -> jax.Array:
         """The joint log-density at an unconstrained position, with its Jacobian."""
@@ -182,7 +231,7 @@ class NumPyroModel:
         sites = self._call.sites(0, data=latent_values(draw, self.init))
         terms = {name: x["fn"].log_prob(x["value"]) for name, x in sites.items() if is_data(x)}
         if not terms:
-            raise ArgumentError("model has no observed sites. Pass its data to from_numpyro.")
+            raise ArgumentError(numpyro_validation.NO_DATA)
         return terms
 
     def simulator(self, /, *args: Any, **kwargs: Any) -> Callable[[jax.Array, Values], Values]:
@@ -209,6 +258,23 @@ class NumPyroModel:
             handlers.trace() as sites,
         ):
             return -potential_energy(exact, args, kwargs, others), sites
+
+    def _with_defaults(self, options: dict[str, Any]) -> dict[str, Any]:
+        """The user's options, with the model's own kernel and constraints."""
+        self._refuse(options.keys() & {"data", "constraints"})
+        kernel = options.get("kernel") or self.kernel
+        return options | {"kernel": kernel, "constraints": self.constraints}
+
+    def _from_some_start(
+        self, run: Callable[[Values, dict[str, Any]], T], options: dict[str, Any]
+    ) -> T:
+        """`run(init, options)` from the user's start, or else zero, or else the priors' medians."""
+        if "init" in options or options.get("starts") is not None:
+            return run(options.pop("init", self.init), options)
+        try:
+            return run(self.init, options)
+        except StartError:
+            return run(self.init | self._call.prior_medians(), options)
 
     @staticmethod
     def _refuse(options: set[str]) -> None:

@@ -90,7 +90,7 @@ def _redrawn(call: BoundModel, key: Any, given: Values, resized: dict[str, str])
                 # The scan has already drawn the future, each step from the one before it.
                 msg["is_observed"] = False
             elif is_data(msg):
-                _forget_value(msg)
+                forget_value(msg)
             elif is_latent(msg) and msg["name"] in given and not is_scanned(msg):
                 old, new = jnp.shape(given[msg["name"]]), drawn_shape(msg)
                 if old != new:
@@ -141,7 +141,7 @@ def _runs_past_its_data(site: Site, conditions: list[Any]) -> bool:
     )
 
 
-def _forget_value(site: Site) -> None:
+def forget_value(site: Site) -> None:
     """Make an observed site draw anew, in the shape that its data had."""
     law = site["fn"]
     batch = jnp.broadcast_shapes(
