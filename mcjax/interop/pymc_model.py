@@ -17,8 +17,10 @@ from mcjax._util.jax_settings import entry_point
 from mcjax.api import sample
 from mcjax.constraints import circular
 from mcjax.errors import ArgumentError
+from mcjax.interop.pymc_fits import ManyFits
 from mcjax.interop.pymc_graph import Values, jax_function
 from mcjax.interop.pymc_result import Labels, PyMCResult, with_float64
+from mcjax.interop.pymc_source import Source
 from mcjax.interop.pymc_supports import circular_names, discrete_supports
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.default import default_with_integers
@@ -65,11 +67,12 @@ def from_pymc(model: Any) -> "PyMCModel":
         )
         labels = Labels.of(model)
     kernel = default_with_integers(supports) if supports else None
-    return PyMCModel(init, dict.fromkeys(angles, circular), kernel, logdensity, track, labels)
+    constraints = dict.fromkeys(angles, circular)
+    return PyMCModel(init, constraints, kernel, logdensity, track, labels, _source=Source.of(model))
 
 
 @dataclass(frozen=True, eq=False)
-class PyMCModel:
+class PyMCModel(ManyFits):
     """A PyMC model with its data.
 
     Attributes:
@@ -84,6 +87,7 @@ class PyMCModel:
     _logdensity: Callable[[Values], Values] = field(repr=False)
     _track: Callable[[Values], Values] = field(repr=False)
     _labels: Labels = field(repr=False)
+    _source: Source = field(repr=False, kw_only=True)
 
     @with_float64
     def sample(
