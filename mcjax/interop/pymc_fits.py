@@ -157,4 +157,5 @@ def _rounds(given: Any, cast: jax.Array) -> bool:
 
 
 def _labelled(labels: Any, output: Output, run: Any) -> Result:
-    return PyMCResult(**vars(output), _run=run, _labels=labels)
+    """`run` is added last, as it may be a function that reading it would call."""
+    return dataclasses.replace(PyMCResult.labelled(Result._of(output, None), labels), _run=run)
