@@ -131,7 +131,8 @@ def validate(
         {} if fit.diagnosis else {"data": fit.diagnosis}, "the fit to all"
     )
     if any(problem.kind in CUT_SHORT for problem in fit.diagnosis.problems):
-        return _outcome(likelihood, chosen, fit, scores, fitted, np.isinf(fitted), problems, 0)
+        refitted = np.zeros(likelihood.count, bool)
+        return _outcome(likelihood, chosen, fit, scores, fitted, refitted, problems, 0)
     with Progress(options.get("progress")) as bar:
         for block, terms in likelihood.in_blocks(fit.draws, np.arange(likelihood.count)):
             bar.show("scoring", block[0] / likelihood.count)
@@ -144,9 +145,12 @@ def validate(
     batches = Batches(likelihood.logdensity, Result._of, seed, began, _for_refits(options, fit))
     refitter = Refitter(likelihood, fit.draws, batches, scores)
     if chosen is None:
-        scores.is_unreliable[likelihood.bounding(fit.draws)] = True
-        singles = np.flatnonzero(scores.is_unreliable)[:, None]
-        refitter.leave_out([Refit(likelihood.named(x), x) for x in singles])
+        # No Pareto k shows that importance sampling fails for these.
+        unseen = likelihood.bounding(fit.draws) | likelihood.with_own_label(fit.draws)
+        scores.is_unreliable[unseen] = True
+        singles = np.flatnonzero(scores.is_unreliable)
+        scores.put(singles, Scores.unknown(len(singles)))
+        refitter.leave_out([Refit(likelihood.named(x), x) for x in singles[:, None]])
     else:
         refitter.leave_out([Refit(f"fold {label!r}", x) for x, label in zip(*chosen, strict=True)])
     problems += refitter.problems()
@@ -242,7 +246,7 @@ def _imprecise(subject: str) -> Problem:
     return Problem(
         "imprecise",
         subject,
-        "hardly any draws of the refit predict them well, so their scores are noisy and too low.",
+        "hardly any draws of the refit give a high likelihood, so the score is noisy and too low.",
         "Pass a larger target_ess. If a fold leaves out a whole group, integrate the group's own "
         "effect out of the likelihood.",
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from mcjax.diagnosis import listed
 from mcjax.errors import ArgumentError
 from mcjax.jaxpr.tracing import trace
+from mcjax.state import take
 from mcjax.target.layout import Layout
 from mcjax.target.recorder import Recorder
 
@@ -22,6 +24,8 @@ Split = Callable[[Any], tuple[Any, Any]]
 BLOCK_VALUES = 2**24
 # The edge of the posterior is looked for at so many draws, moved so many times as far out.
 NUM_STRETCHED, STRETCH = 1024, 2.0
+# The observations that read each integer are found at so many draws.
+NUM_LABELLED = 2
 
 
 class Likelihood:
@@ -103,6 +107,27 @@ class Likelihood:
         for terms in self._evaluated(stretched):
             has_one_fault = (~np.isfinite(terms)).sum(1) == 1
             found |= np.isneginf(terms[has_one_fault]).any(0)
+        return found
+
+    def with_own_label(self, draws: Any) -> np.ndarray:
+        """Which observations alone read some integer, as each of a mixture reads its label.
+
+        Such an observation may hold its label at one value in every draw. The importance ratios
+        then look harmless, though without the observation the label would take other values.
+        """
+        found, integers = np.zeros(self.count, bool), np.flatnonzero(self._drawn.discrete)
+        if not len(integers):
+            return found
+        size = max(BLOCK_VALUES // max(self.count, self._drawn.size), 1)
+        points = self._drawn.flatten(take(draws, np.s_[:NUM_LABELLED, -1]))
+        for point, before in zip(points, self._recorder(points[None])[0], strict=True):
+            for block, step in product(
+                np.split(integers, range(size, len(integers), size)), (-1, 1)
+            ):
+                moved = np.tile(point, (len(block), 1))
+                moved[np.arange(len(block)), block] += step
+                is_changed = self._recorder(moved[None])[0] != before
+                found |= is_changed[is_changed.sum(1) == 1].any(0)
         return found
 
     def _evaluated(self, points: np.ndarray) -> Iterator[np.ndarray]:

@@ -66,6 +66,22 @@ def test_discrete_sites_are_refitted():
     assert_scores(mcjax.from_numpyro(either, y).cross_validate(key=0, folds=labels), truth)
 
 
+@pytest.mark.slow
+def test_an_observation_that_fixes_its_own_label_is_scored_without_that():
+    """Given the label, each score would be too high by log 2, with a harmless Pareto k."""
+
+    def mixture(y):
+        shift = sample("shift", dist.Normal(0, 0.1))
+        label = sample("label", dist.Bernoulli(0.5).expand([len(y)]))
+        sample("y", dist.Normal(shift + 20 * label), obs=y)
+
+    errors = np.array([0.3, -0.9, 1.2])
+    found = mcjax.from_numpyro(mixture, errors + np.array([0, 20, 0])).cross_validate(key=0)
+    variance = 1 / (100 + 2)
+    truth = stats.norm.logpdf(errors, variance * (errors.sum() - errors), np.sqrt(1 + variance))
+    assert_scores(found, truth - np.log(2))
+
+
 def walk(y):
     from numpyro.contrib.control_flow import scan
 

@@ -9,6 +9,7 @@ from jax.scipy.stats import norm
 import mcjax
 from mcjax import ArgumentError, DensityError, DiagnosisWarning
 from mcjax.engine.many import batches
+from mcjax.target.layout import Layout
 from mcjax.validation import likelihood, refits
 from tests.assertions import assert_within_errors
 from tests.validation import models
@@ -89,6 +90,18 @@ def test_an_observation_that_bounds_the_posterior_is_refitted():
     assert np.flatnonzero(found.refitted).tolist() == [9]
 
 
+def test_observations_for_which_no_pareto_k_would_warn_are_found():
+    def split(p):
+        bounded = jnp.where(jnp.array([1.0, 2.0]) < p["top"], -jnp.log(p["top"]), -jnp.inf)
+        return 0.0, jnp.append(bounded, -1.0 * p["label"][np.array([0, 0, 1])])
+
+    terms = likelihood.Likelihood(split, Layout.of({"top": 3.0, "label": np.zeros(2, int)}))
+    top = 2 + np.random.default_rng(0).exponential(0.2, (4, 100))
+    draws = {"top": top, "label": np.zeros((4, 100, 2), int)}
+    assert np.flatnonzero(terms.bounding(draws)).tolist() == [1]
+    assert np.flatnonzero(terms.with_own_label(draws)).tolist() == [4]
+
+
 def centred(p):
     return -(p["scale"] ** 2) / 2 + norm.logpdf(p["effect"], 0, p["scale"]).sum()
 
@@ -161,6 +174,7 @@ def test_a_call_that_runs_out_of_time_gives_no_number():
     assert np.isnan(found.elpd)
 
 
+@pytest.mark.slow
 def test_an_interrupted_call_goes_on_from_its_checkpoint(tmp_path, monkeypatch):
     from mcjax.engine.many.alone import Alone
 
