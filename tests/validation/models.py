@@ -53,18 +53,15 @@ def groups(num_groups, size, spread):
 
 def exact_group_scores(y, group, labels):
     """The scores if the effects' sd has a unit half-normal prior, by quadrature over that."""
-    same, scales = group[:, None] == group, np.linspace(1e-6, 6, 301)
-    scores = np.empty(len(y))
+    variance, scores = np.linspace(1e-6, 6, 1201)[:, None] ** 2, np.empty(len(y))
     for label in np.unique(labels):
-        out, heights, densities = labels == label, [], []
-        for scale in scales:
-            covariance = scale**2 * same + np.eye(len(y))
-            seen, cross = covariance[~out][:, ~out], covariance[out][:, ~out]
-            solved = np.linalg.solve(seen, np.column_stack([y[~out], cross.T]))
-            heights.append(-(scale**2 + y[~out] @ solved[:, 0] + np.linalg.slogdet(seen)[1]) / 2)
-            variance = scale**2 + 1 - (cross * solved[:, 1:].T).sum(1)
-            densities.append(stats.norm.pdf(y[out], cross @ solved[:, 0], np.sqrt(variance)))
-        weights = np.exp(np.array(heights) - max(heights))[:, None]
+        out = labels == label
+        counts, sums = (np.bincount(group, x * ~out) for x in (np.ones(len(y)), y))
+        # Given the sd, each effect is normal with this variance, around that times its group's sum.
+        left = variance / (1 + counts * variance)
+        heights = (left * sums**2 - np.log1p(counts * variance)).sum(1) / 2 - variance[:, 0] / 2
+        weights, own = np.exp(heights - heights.max())[:, None], group[out]
+        densities = stats.norm.pdf(y[out], (left * sums)[:, own], np.sqrt(1 + left[:, own]))
         means = integrate.simpson(weights * densities, axis=0) / integrate.simpson(weights, axis=0)
         scores[out] = np.log(means)
     return scores
