@@ -127,12 +127,9 @@ def validate(
     # Only importance sampling needs many draws. Elsewhere their error is small beside `stderr`.
     fit = _fit_to_all(likelihood, init, key, with_least_goal(options) if chosen else options)
     scores, fitted = Scores.unknown(likelihood.count), np.full(likelihood.count, np.nan)
-    problems = failures.summed_up(
-        {} if fit.diagnosis else {"data": fit.diagnosis}, "the fit to all"
-    )
-    if any(problem.kind in CUT_SHORT for problem in fit.diagnosis.problems):
-        refitted = np.zeros(likelihood.count, bool)
-        return _outcome(likelihood, chosen, fit, scores, fitted, refitted, problems, 0)
+    if stops := [x for x in fit.diagnosis.problems if x.kind in CUT_SHORT]:
+        refitted, stop = np.zeros(likelihood.count, bool), failures.unfinished(stops[0], "all")
+        return _outcome(likelihood, chosen, fit, scores, fitted, refitted, (stop,), 0)
     with Progress(options.get("progress")) as bar:
         for block, terms in likelihood.in_blocks(fit.draws, np.arange(likelihood.count)):
             bar.show("scoring", block[0] / likelihood.count)
@@ -153,7 +150,8 @@ def validate(
         refitter.leave_out([Refit(likelihood.named(x), x) for x in singles[:, None]])
     else:
         refitter.leave_out([Refit(f"fold {label!r}", x) for x, label in zip(*chosen, strict=True)])
-    problems += refitter.problems()
+    failed = {} if fit.diagnosis.ok else {"all data": fit.diagnosis}
+    problems = (*failures.summed_up(failed, "the fit to"), *refitter.problems())
     refitted, count = refitter.is_refitted, refitter.count
     return _outcome(likelihood, chosen, fit, scores, fitted, refitted, problems, count)
 

@@ -25,12 +25,12 @@ def summed_up(failures: Mapping[str, Diagnosis], prefix: str) -> tuple[Problem, 
     return tuple(problems)
 
 
-def unfinished(stop: Problem, num_left: int) -> Problem:
+def unfinished(stop: Problem, num_left: int | str) -> Problem:
     """The problem of a call that `stop` cut short."""
     cause = {"interrupted": "it was interrupted", "out_of_time": "max_seconds ran out"}
     return Problem(
         stop.kind,
         "the run",
-        f"{cause.get(stop.kind, 'memory ran out')} with {num_left:,} of its fits left to do.",
+        f"{cause.get(stop.kind, 'memory ran out')} with {num_left} of its fits left to do.",
         "Make the call again. With checkpoint=, it goes on from where it stopped.",
     )
