@@ -10,7 +10,7 @@ from jax import Array, lax
 from mcjax.jaxpr.equations import as_written
 from mcjax.target.inspection.call_site import CallSite, call_site
 from mcjax.target.inspection.doubts import doubt
-from mcjax.target.inspection.experiment import matters
+from mcjax.target.inspection.experiment import Experiment, matters
 from mcjax.target.inspection.traced import Found, Traced
 from mcjax.target.user_code import Fault, function_name
 
@@ -86,6 +86,21 @@ def check_indices(traced: Traced) -> None:
     if stray.is_mistake:
         raise Fault(_described(stray, traced))
     doubt("Index out of range", f"{function_name.get()} {_described(stray, traced)}")
+
+
+def reads_beyond(traced: Traced, source: int) -> Iterator[tuple[int, int, bool]]:
+    """Each index out of range that comes from the input `source`, with the size of its axis.
+
+    The third item says whether the result was seen to depend on what was read in its place.
+    """
+    for stray in _strays(traced):
+        if source in stray.found.sources(stray.axis.number) and not stray.is_dropped:
+            experiment = Experiment(traced, [stray.found], _moved)
+            written, *moved = (experiment.results(x) for x in range(NUM_VARIANTS + 1))
+            does_matter = written is not None and any(
+                x is not None and (np.isfinite(x) & (x != written)).any() for x in moved
+            )
+            yield int(stray.outside[0]), stray.axis.size, does_matter
 
 
 def _strays(traced: Traced) -> Iterator[_Stray]:
