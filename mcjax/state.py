@@ -13,6 +13,8 @@ Info = dict[str, Any]
 # The statistic under which a kernel may report the log-density in coordinates that whiten the
 # target wherever the chain is. Warm-up then compares the chains by that.
 REFERENCE_LP = "_reference_lp"
+# The statistics under which a kernel that sums out all integers reports the state of the rest.
+MARGINAL = "_marginal_position", "_marginal_lp", "_marginal_gradient"
 
 
 @stored("position", "logdensity", "gradient", "extra")

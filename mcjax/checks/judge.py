@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from mcjax.checks import mixing, motion, numbers, probes, trajectories, unreached
+from mcjax.checks import certainty, mixing, motion, numbers, probes, trajectories, unreached
 from mcjax.checks.observed import Finding, Observed
 from mcjax.diagnosis import Diagnosis
 
@@ -25,6 +25,7 @@ CAUSES = (
 )
 SYMPTOMS = (
     motion.check_frozen,
+    certainty.check_certainty,
     motion.check_stuck,
     motion.check_local_modes,
     unreached.check_far_bound,

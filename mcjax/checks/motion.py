@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mcjax.checks.certainty import other_values, still_integers
 from mcjax.checks.observed import Finding, Observed, flagged
 from mcjax.diagnosis import Problem, chains_named, listed
 
@@ -15,21 +16,19 @@ STUCK_SHARE = 0.005
 STRANDED = 15
 # So few chains are compared one by one by R-hat, which names the cause better.
 FEW_CHAINS = 64
-# The neighbours of an integer that never moved are probed in this many chains.
-NUM_POINTS = 4
 
 
 def check_frozen(observed: Observed) -> Iterator[Finding]:
     """Read the position itself, so that a tracked constant is no failure."""
     never_moved = (observed.first.position == observed.last.position).all(1)
     for data_set in flagged(never_moved):
-        frozen, names = never_moved[data_set], np.array(observed.layout.names())
-        for index in np.flatnonzero(frozen & observed.layout.discrete).tolist():
-            frozen[index] = _is_frozen_integer(observed, data_set, index, names[index])
+        frozen, names = never_moved[data_set] & ~observed.layout.discrete, observed.layout.names()
+        if observed.layout.discrete.any():
+            frozen[_frozen_integers(observed, data_set)] = True
         if frozen.any():
             problem = Problem(
                 "frozen",
-                listed(names[frozen]),
+                listed(np.array(names)[frozen]),
                 "never moved, in any chain.",
                 "Make sure that the kernel updates it, and use a smaller step or leave the step "
                 "size to be tuned. If it is meant to be fixed, move it from init to data.",
@@ -37,25 +36,25 @@ def check_frozen(observed: Observed) -> Iterator[Finding]:
             yield Finding(data_set, problem)
 
 
-def _is_frozen_integer(observed: Observed, data_set: int, index: int, name: str) -> bool:
-    """An integer may return to where it began by chance, or may be certain."""
-    if name not in observed.names:
-        return False
-    draws = observed.values[data_set, ..., observed.names.index(name)]
-    return not (np.ptp(draws, axis=1).any() or _is_certain(observed, data_set, index))
+def _frozen_integers(observed: Observed, data_set: int) -> list[int]:
+    """Those that their kernel failed to move. `check_certainty` judges the others that are still.
 
+    A kernel that knows an integer's support has tried its other values. A conditional that the user
+    wrote is believed if the values beside its own are too unlikely to be seen.
+    """
+    supports = observed.kernel._supports(observed.layout)
+    is_exact = observed.kernel._draws_exactly(observed.layout)
 
-def _is_certain(observed: Observed, data_set: int, index: int) -> bool:
-    """Whether an integer is drawn exactly, and has neighbours too unlikely to be seen."""
-    if not observed.kernel._draws_exactly(observed.layout)[index]:
-        return False
-    points, height = (x[data_set, :NUM_POINTS] for x in observed.last[:2])
-    step = np.arange(observed.layout.size) == index
-    beside = observed.heights(data_set, np.stack([points + step, points - step]))
-    # An index that is out of range is clamped, and so gives the very same density.
-    odds = np.where(beside == height, 0, np.exp(np.nan_to_num(beside - height, nan=-np.inf)))
-    is_flat = (beside == height).all()
-    return odds.mean() * observed.tally.transitions[data_set] < EXPECTED_MOVES and not is_flat
+    def should_have_moved(index: int) -> bool:
+        odds = sum(np.exp(x.log_odds).mean() for x in other_values(observed, data_set, index, None))
+        return odds * observed.tally.transitions[data_set] >= EXPECTED_MOVES
+
+    return [
+        index
+        for index in still_integers(observed, data_set)
+        if supports[index] is None and observed.columns[index] >= 0
+        if not is_exact[index] or should_have_moved(index)
+    ]
 
 
 def check_stuck(observed: Observed) -> Iterator[Finding]:

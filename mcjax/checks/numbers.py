@@ -86,7 +86,10 @@ def check_tails(observed: Observed) -> Iterator[Finding]:
     ]
     looks_heavy = index > (HEAVY if observed.tracked else np.where(is_raw, HEAVY_IF_RAW, HEAVY))
     for data_set in flagged(looks_heavy):
-        if (heavy := looks_heavy[data_set] & ~_is_bounded(observed, data_set)).any():
+        heavy = looks_heavy[data_set] & ~_is_bounded(observed, data_set)
+        for column in np.flatnonzero(heavy).tolist():
+            heavy[column] = not _is_spike_and_slab(observed, data_set, column)
+        if heavy.any():
             problem = heavy_tails(observed.named(heavy), index[data_set, heavy].max())
             yield Finding(data_set, problem, unless=("improper", "heavy_tails"))
 
@@ -102,6 +105,18 @@ def _is_bounded(observed: Observed, data_set: int) -> np.ndarray:
     levels_off = np.minimum((far == low).mean(0), (far == high).mean(0)) > LEVEL_SHARE
     encloses = (low <= values.min((0, 1))) & (values.max((0, 1)) <= high)
     return levels_off & encloses & np.isfinite(low) & np.isfinite(high)
+
+
+def _is_spike_and_slab(observed: Observed, data_set: int, column: int) -> bool:
+    """Whether a scalar's tail is light but for the draws in which an indicator has a rare value."""
+    if not (observed.regions and observed.regions.switches):
+        return False
+    names, draws = observed.layout.names(), np.concatenate(observed.values[data_set])
+    switches = draws[:, np.isin(observed.names, [names[i] for i in observed.regions.switches])]
+    scalar = draws[:, column]
+    is_alike = switches == switches[np.argmax(abs(scalar - np.median(scalar)))]
+    is_rare = is_alike[:, is_alike.mean(0) < 2 * TAIL_SHARE].any(1)
+    return bool(is_rare.any() and tail_index(scalar[None, ~is_rare, None])[0] <= HEAVY)
 
 
 def heavy_tails(names: Iterable[str], index: float) -> Problem:

@@ -13,6 +13,7 @@ from mcjax.diagnosis import Problem
 from mcjax.diagnostics.convergence import Convergence
 from mcjax.errors import CallbackError
 from mcjax.kernels.base import Kernel
+from mcjax.kernels.regions import Regions
 from mcjax.state import State, concatenate
 from mcjax.target.layout import Layout
 
@@ -38,6 +39,7 @@ class Observed:
         evaluate: from n data sets and a flat position for each, to the n log-densities.
         record: from one data set and flat positions `(n, size)`, to their recorded scalars.
         best_mode_was_rare: whether hardly any of many starts reached the region of the chains.
+        regions: weighs other values of the integers, if there is one data set.
     """
 
     names: list[str]
@@ -56,6 +58,7 @@ class Observed:
     evaluate: Callable[[np.ndarray, np.ndarray], np.ndarray]
     record: Callable[[int, np.ndarray], np.ndarray]
     best_mode_was_rare: np.ndarray
+    regions: Regions | None = None
 
     @property
     def num_data_sets(self) -> int:
@@ -80,6 +83,12 @@ class Observed:
         """The first and the last states of some of the chains, without what a kernel adds."""
         both = (x._replace(extra=None) for x in (self.first, self.last))
         return concatenate([jax.tree.map(lambda x: x[:, :MAX_ENDS], state) for state in both], 1)
+
+    @functools.cached_property
+    def columns(self) -> np.ndarray:
+        """For each flat coordinate, the recorded scalar that has its name, or -1."""
+        numbers = {name: number for number, name in enumerate(self.names)}
+        return np.array([numbers.get(name, -1) for name in self.layout.names()])
 
     def heights(self, data_sets: np.ndarray | int, points: np.ndarray) -> np.ndarray:
         """The log-density at `(..., size)` points where no chain has been.

@@ -29,6 +29,7 @@ from mcjax.kernels.base import Kernel
 from mcjax.kernels.default import default_kernel
 from mcjax.storage import codec
 from mcjax.target.data import Data
+from mcjax.target.discrete_indices import require_indices_in_range
 from mcjax.target.model import Model
 from mcjax.target.position import read_init, read_starts
 from mcjax.target.recorder import Recorder
@@ -90,6 +91,9 @@ class Call:
         if not kernel.moves_integers:
             model.require_continuous()
             model.require_all_used()
+        if layout.discrete.any():
+            require_indices_in_range(model, init, kernel._supports(layout))
+            kernel = kernel._for_model(model, init)
         recorder = Recorder(layout, track, "track")
         return cls(model, kernel, recorder, settings, seed, init, starts, devices)
 

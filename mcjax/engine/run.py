@@ -120,6 +120,7 @@ class Run:
             evaluate=lambda _, points: self.executor.evaluate(points).logdensity,
             record=lambda _, points: call.recorder(points[None])[0],
             best_mode_was_rare=np.array([state.tuned.best_mode_was_rare]),
+            regions=self.executor.regions,
         )
 
     def output(self, diagnosis: Diagnosis) -> Output:

@@ -1,24 +1,27 @@
 """The discrete latent sites of a NumPyro model: their supports, and values to start from."""
 
 from collections.abc import Callable
+from itertools import islice
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from mcjax.interop.numpyro_sites import (
     BoundModel,
     Site,
     Values,
     integer_bounds,
+    is_data,
     is_discrete,
     is_placeholder,
 )
-from mcjax.jaxpr.cost import needed_variables
+from mcjax.interop.summed_likelihood import summed_log_likelihood
 from mcjax.jaxpr.program import Program
-from mcjax.jaxpr.tracing import trace
+from mcjax.jaxpr.terms import Terms
 
 # The values that are tried as starts, each within a site's own bounds.
 LEVELS = 0, *(2**power for power in range(24))
@@ -45,18 +48,41 @@ def read_supports(sites_at: Callable[[Values], dict[str, Site]], position: Value
             if is_discrete(site)
         }
 
-    jaxpr = trace(limits, position)[0].jaxpr
-    varies = [
-        not needed_variables(jaxpr.replace(outvars=[x])).isdisjoint(jaxpr.invars)
-        for x in jaxpr.outvars
-    ]
     values, tree = jax.tree.flatten(jax.device_get(Program(limits, position)(position)))
+    flat, unravel = ravel_pytree(position)
+
+    def flat_limits(flat: Array) -> Array:
+        return jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(limits(unravel(flat)))])
+
+    sources = iter(Terms.elements(flat_limits, flat).sources)
+    varies = [any([*islice(sources, np.size(x))]) for x in values]
     loosest = (-np.inf, np.inf, False) * (len(values) // 3)
     fixed = jax.tree.unflatten(tree, map(np.where, varies, loosest, values))
     return {
         name: (np.where(unused, 0, lower), np.where(unused, 0, upper))
         for name, (lower, upper, unused) in fixed.items()
     }
+
+
+def log_likelihood(call: BoundModel, latent: Values, kernel: Any) -> Values:
+    """Each observed site's terms at a draw, with labels and hidden states summed out."""
+
+    def parts(values: Values) -> tuple[Array, Values]:
+        sites, prior, terms = call.sites(0, data=values), jnp.zeros(()), {}
+        for name, site in sites.items():
+            if site["type"] != "sample":
+                continue
+            own, scale = site["fn"].log_prob(site["value"]), site["scale"]
+            if is_data(site):
+                terms[name] = own
+                prior += 0 if scale is None else ((scale - 1) * own).sum()
+            else:
+                prior += (own if scale is None else scale * own).sum()
+            if is_discrete(site):
+                prior += log_support(name, sites)
+        return prior, terms
+
+    return summed_log_likelihood(parts, latent, kernel)
 
 
 def possible_values(call: BoundModel, names: list[str]) -> Values:

@@ -59,7 +59,8 @@ class BoundModel(NamedTuple):
         """The sites of one run. The keywords are those of `numpyro.handlers.substitute`."""
         from numpyro import handlers
 
-        given = handlers.seed(handlers.substitute(self.model, **substitution), key)
+        substitute = in_trace_order if "data" in substitution else handlers.substitute
+        given = handlers.seed(substitute(self.model, **substitution), key)
         with HANDLER_LOCK, observations_in_jax():
             return handlers.trace(given).get_trace(*self.args, **self.kwargs)
 
@@ -95,6 +96,34 @@ class BoundModel(NamedTuple):
 
 # Pickled models of earlier releases ask for it by this name.
 Call = BoundModel
+
+
+def in_trace_order(model: Callable[..., Any], data: Values) -> Any:
+    """`handlers.substitute`, for values that are laid out as a trace of the model holds them.
+
+    NumPyro gives the first of a site's values to a scan's first step. In a reversed scan that step
+    is the last of the trace.
+    """
+    from numpyro import handlers
+
+    def backwards(site: Site) -> Any:
+        value = data[site["name"]]
+        return jnp.flip(value, 0) if jnp.ndim(value) > len(drawn_shape(site)) else value
+
+    class Substitute(handlers.substitute):
+        def process_message(self, msg: Site) -> None:
+            if msg["type"] == "control_flow" and _is_reversed(msg):
+                stack = msg["kwargs"]["substitute_stack"]
+                stack.append(("substitute", lambda x: backwards(x) if x["name"] in data else None))
+            else:
+                super().process_message(msg)
+
+    return Substitute(model, data=data)
+
+
+def _is_reversed(control_flow: Site) -> bool:
+    arguments = inspect.signature(control_flow["fn"]).bind_partial(*control_flow["args"]).arguments
+    return bool(arguments.get("reverse"))
 
 
 def observations_in_jax() -> Any:

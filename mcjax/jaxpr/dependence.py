@@ -51,11 +51,14 @@ class Known(NamedTuple):
 
 
 def dependence(closed: Any, outputs: Sequence[Any]) -> list[np.ndarray]:
-    """The `sources` of some variables of a closed jaxpr, whose one input is a vector."""
-    (vector,) = closed.jaxpr.invars
-    sources = np.array([frozenset([i]) for i in range(vector.aval.size)], object)
+    """The `sources` of some variables of a closed jaxpr, whose inputs are the vector in pieces."""
+    inputs, start = [], 0
+    for piece in closed.jaxpr.invars:
+        sources = [frozenset([start + i]) for i in range(piece.aval.size)]
+        inputs.append(_unknown(piece.aval, np.array(sources, object)))
+        start += piece.aval.size
     with jax.core.eval_context():
-        return [x.sources for x in _follow(closed, [_unknown(vector.aval, sources)], outputs)]
+        return [x.sources for x in _follow(closed, inputs, outputs)]
 
 
 def _follow(closed: Any, inputs: Sequence[Known], outputs: Any = None) -> list[Known]:

@@ -24,53 +24,84 @@ _SAME = {"reshape", "squeeze", "transpose", "copy", "broadcast_in_dim", "convert
 class Terms:
     """Terms whose sum differs from a function by a constant, wherever that function is finite.
 
+    The function may take its vector in several pieces, whose elements are numbered in turn.
+
     Attributes:
         evaluate: gives all the terms as one vector.
         sources: for each term, the elements of the function's argument that it may depend on.
+        num_checks: so many of the last terms are checks of many parameters at once, and are zero
+            or -inf. They are there only if asked for, as each ties its parameters together.
     """
 
-    evaluate: Callable[[Array], Array]
+    evaluate: Callable[..., Array]
     sources: list[frozenset[int]]
+    num_checks: int = 0
 
     @classmethod
-    def of(cls, function: Callable[[Array], Array], example: Array) -> "Terms":
+    def of(cls, function: Callable[..., Array], *pieces: Any, with_checks: bool = False) -> "Terms":
         """If the trace cannot be read, the whole function is the one term."""
-        nested, _ = trace(function, example)
+        nested, _ = trace(function, *pieces)
         with suppress(Exception):
             if not nested.effects:
-                return cls._read(trace(lambda x: replay(nested, [x], as_written), example)[0])
-        return cls(lambda x: function(x)[None], [frozenset(range(len(example)))])
+                flat, _ = trace(lambda *x: replay(nested, x, as_written, _is_plain_call), *pieces)
+                return cls._read(flat, with_checks)
+        return cls(lambda *x: function(*x)[None], [frozenset(range(sum(map(len, pieces))))])
 
     @classmethod
-    def _read(cls, closed: Any) -> "Terms":
-        summands = _summands(closed.jaxpr)
+    def elements(cls, function: Callable[..., Array], *pieces: Any) -> "Terms":
+        """The elements of the vector that `function` gives, each as one term."""
+        closed, output = trace(function, *pieces)
+        sources = [frozenset(range(sum(map(len, pieces))))] * output.size
+        with suppress(Exception):
+            sources = [x - {UNKNOWN} for x in dependence(closed, closed.jaxpr.outvars)[0].flat]
+        return cls(function, sources)
+
+    @classmethod
+    def _read(cls, closed: Any, with_checks: bool) -> "Terms":
+        summands, checks = _summands(closed.jaxpr, with_checks)
         proper = functools.cache(lambda item: item - {UNKNOWN})
-        sources = [list(map(proper, x.flat)) for x in dependence(closed, list(summands))]
-        varying = [x for x, own in zip(summands.items(), sources, strict=True) if any(own)]
+        found = [list(map(proper, x.flat)) for x in dependence(closed, [*summands, *checks])]
+        varying = [x for x, own in zip(summands.items(), found, strict=False) if any(own)]
+        sources = [item for own in found[: len(summands)] if any(own) for item in own]
 
-        def evaluate(vector: Array) -> Array:
-            values = replay(closed, [vector], as_written, outputs=[v for v, _ in varying])
-            pairs = zip(values, varying, strict=True)
-            terms = [factor * jnp.ravel(x).astype(vector.dtype) for x, (_, factor) in pairs]
-            return jnp.concatenate(terms) if terms else vector[:0]
+        def evaluate(*pieces: Array) -> Array:
+            wanted, dtype = [*(v for v, _ in varying), *checks], pieces[0].dtype
+            values = replay(closed, pieces, as_written, _is_plain_call, outputs=wanted)
+            pairs = zip(values, varying, strict=False)
+            terms = [factor * jnp.ravel(x).astype(dtype) for x, (_, factor) in pairs]
+            for x, passing in zip(values[len(varying) :], checks.values(), strict=True):
+                terms.append(jnp.where(jnp.ravel(x) == passing, 0, -np.inf).astype(dtype))
+            return jnp.concatenate(terms) if terms else pieces[0][:0]
 
-        return cls(evaluate, [item for own in sources if any(own) for item in own])
+        return cls(evaluate, sources + [own[0] for own in found[len(summands) :]], len(checks))
 
 
-def _summands(jaxpr: Any) -> dict[Any, float]:
-    """Variables, each with a factor, whose elements add up to the output but for a constant."""
+def _is_plain_call(equation: Any, *_: Any) -> bool:
+    """A call with a derivative of its own stays whole, so that the terms have that derivative."""
+    return not equation.primitive.name.startswith("custom_")
+
+
+def _summands(jaxpr: Any, with_checks: bool) -> tuple[dict[Any, float], dict[Any, int]]:
+    """Variables, each with a factor, whose elements add up to the output but for a constant.
+
+    If asked, it gives the condition of each check that it passed over, with the value that passes.
+    """
+    checks = {}
     makers = {v: equation for equation in jaxpr.eqns for v in equation.outvars}
     factors = {v: 1.0 for v in jaxpr.outvars if not isinstance(v, Literal)}
     for variable, equation in reversed(makers.items()):
-        if variable in factors and (parts := _parts(equation, makers)):
+        if variable in factors and (parts := _parts(equation, makers, with_checks)):
             factor = factors.pop(variable)
+            if with_checks and equation.primitive.name == "select_n":
+                condition, *cases = equation.invars
+                checks[_origin(condition, makers)] = cases.index(parts[0][0])
             for part, own in parts:
                 if not isinstance(part, Literal):
                     factors[part] = factors.get(part, 0.0) + factor * own
-    return factors
+    return factors, checks
 
 
-def _parts(equation: Any, makers: dict[Any, Any]) -> list[tuple[Any, float]]:
+def _parts(equation: Any, makers: dict[Any, Any], with_checks: bool) -> list[tuple[Any, float]]:
     """The inputs and factors of an operation that only adds and scales, or else nothing."""
     name, inputs, output = equation.primitive.name, equation.invars, equation.outvars[0].aval
     parts: list[tuple[Any, float]] = []
@@ -81,10 +112,11 @@ def _parts(equation: Any, makers: dict[Any, Any]) -> list[tuple[Any, float]]:
     elif name == "mul":
         scaled = [(x, _literal(other, makers)) for x, other in (inputs, inputs[::-1])]
         parts = [(x, scale) for x, scale in scaled if np.isfinite(scale)][:1]
-    elif name == "select_n" and _origin(inputs[0], makers).aval.size == 1 < output.size:
+    elif name == "select_n" and _origin(inputs[0], makers).aval.size == 1:
         # One check of all the parameters, as PyMC makes, would tie every term to every other.
         finite = [x for x in inputs[1:] if _literal(x, makers) != -np.inf]
-        parts = [(finite[0], 1.0)] if len(finite) == 1 else []
+        if len(finite) == 1 and (output.size > 1 or (with_checks and _is_total(finite[0], makers))):
+            parts = [(finite[0], 1.0)]
     may_shrink = name in ("reduce_sum", "concatenate", "stack")
     is_linear = all(
         jnp.issubdtype(x.aval.dtype, jnp.floating)
@@ -92,6 +124,14 @@ def _parts(equation: Any, makers: dict[Any, Any]) -> list[tuple[Any, float]]:
         for x, _ in parts
     )
     return parts if is_linear and jnp.issubdtype(output.dtype, jnp.floating) else []
+
+
+def _is_total(variable: Any, makers: dict[Any, Any]) -> bool:
+    """Whether a number is the sum of an array's elements, perhaps among other things."""
+    if isinstance(variable, Literal) or variable not in makers:
+        return False
+    parts = _parts(makers[variable], makers, with_checks=True)
+    return any(x.aval.size > 1 or _is_total(x, makers) for x, _ in parts)
 
 
 def _origin(variable: Any, makers: dict[Any, Any]) -> Any:

@@ -3,6 +3,7 @@
 from mcjax.kernels.accept import accept
 from mcjax.kernels.adaptive_rejection import adaptive_rejection, arms
 from mcjax.kernels.base import Kernel
+from mcjax.kernels.discrete import with_discrete
 from mcjax.kernels.enumeration import enumeration
 from mcjax.kernels.gibbs import gibbs
 from mcjax.kernels.hmc import hmc
@@ -52,4 +53,5 @@ __all__ = [
     "structured",
     "tempered",
     "value_and_grad",
+    "with_discrete",
 ]

@@ -17,6 +17,10 @@ from mcjax.kernels.tuners.base import Tuner
 from mcjax.state import Info, State, Tuning
 from mcjax.target.density import Density, value_and_grad
 from mcjax.target.layout import Layout
+from mcjax.target.model import Model
+
+# Integers in ascending order. A range may be far too long to go through.
+Values = range | tuple[int, ...]
 
 
 class Kernel(ABC):
@@ -146,6 +150,14 @@ class Kernel(ABC):
     def _draws_exactly(self, layout: Layout) -> np.ndarray:
         """Which coordinates it draws from their whole conditional law, wherever they are now."""
         return np.zeros(layout.size, bool)
+
+    def _supports(self, layout: Layout) -> list[Values | None]:
+        """For each coordinate, all the integers that it may be given; None if that is not known."""
+        return [None] * layout.size
+
+    def _for_model(self, model: Model, init: np.ndarray) -> "Kernel":
+        """The kernel that `sample` runs on this model alone, which may use its structure."""
+        return self
 
     def _fixed_proposals(self, layout: Layout) -> list[Callable[[Array], Array]]:
         """At a flat position, the log-density of each proposal that ignores where the chain is."""

@@ -1,14 +1,15 @@
-"""The kernel for a model with discrete latent variables: Gibbs updates of them, and HMC."""
+"""The kernel for a model with discrete variables."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from mcjax.errors import ArgumentError
-from mcjax.kernels.base import Kernel
+from mcjax.kernels.base import Kernel, Values
+from mcjax.kernels.discrete_moves import DiscreteMoves
 from mcjax.kernels.discrete_sites import DiscreteSites
 from mcjax.kernels.gibbs import Gibbs
 from mcjax.kernels.hmc import hmc
@@ -18,6 +19,7 @@ from mcjax.kernels.user_functions import is_python_ints
 from mcjax.state import Info, State, Tuning
 from mcjax.target.density import Density
 from mcjax.target.layout import Layout, Leaf
+from mcjax.target.model import Model
 
 # The least and the greatest value of each element of a leaf. None is no bound.
 Support = tuple[Any, Any]
@@ -25,45 +27,83 @@ Support = tuple[Any, Any]
 
 @dataclass(frozen=True, eq=False)
 class WithDiscrete(Kernel):
-    """See `with_discrete`. It is a Gibbs sampler whose blocks are read from the layout."""
+    """See `with_discrete`. `sample` gives it the `_moves` that suit its model.
 
-    supports: dict[str, Support]
+    Without them, as inside another kernel, it alternates Gibbs updates of the integers with HMC.
+    """
+
+    bounds: dict[str, Support]
+    _moves: DiscreteMoves | None = None
 
     moves_integers = True
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(bounds=state.get("bounds") or state["supports"])  # as release 0.3 has it
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"bounds": self.bounds}
+
+    @property
+    def supports(self) -> dict[str, Support]:
+        return self.bounds
 
     def transition(
         self, noise: Noise, density: Density, state: State, tuning: Tuning
     ) -> tuple[State, Info]:
-        return self._gibbs(density.layout).transition(noise, density, state, tuning)
+        return self._kernel(density.layout).transition(noise, density, state, tuning)
 
     def noise_shape(self, layout: Layout) -> NoiseShape:
-        return self._gibbs(layout).noise_shape(layout)
+        return self._kernel(layout).noise_shape(layout)
 
     def initial_tuning(self, layout: Layout) -> Tuning:
-        return self._gibbs(layout).initial_tuning(layout)
+        return self._kernel(layout).initial_tuning(layout)
 
     def make_tuner(self, layout: Layout, state: State) -> Tuner:
-        return self._gibbs(layout).make_tuner(layout, state)
+        return self._kernel(layout).make_tuner(layout, state)
+
+    def specialised(self, tuning: Tuning) -> Kernel:
+        """A run that was stored by release 0.3 goes on with Gibbs updates, whose tuning it has."""
+        return replace(self, _moves=None) if isinstance(tuning.extra[0], Tuning) else self
+
+    def _for_model(self, model: Model, init: np.ndarray) -> Kernel:
+        return replace(self, _moves=DiscreteMoves.of(model, init, *self.flat_bounds(model.layout)))
 
     def _draws_exactly(self, layout: Layout) -> np.ndarray:
         return self._gibbs(layout)._draws_exactly(layout)
 
+    def _supports(self, layout: Layout) -> list[Values | None]:
+        return self._gibbs(layout)._supports(layout)
+
     def _read_position(self, position: Any, data: Any) -> Any:
-        if not (isinstance(position, dict) and position.keys() >= self.supports.keys()):
-            raise ArgumentError(f"init must be a dict that has the integers {[*self.supports]}.")
-        plain = [name for name in self.supports if is_python_ints(position[name])]
+        if not (isinstance(position, dict) and position.keys() >= self.bounds.keys()):
+            raise ArgumentError(f"init must be a dict that has the integers {[*self.bounds]}.")
+        plain = [name for name in self.bounds if is_python_ints(position[name])]
         return position | {name: np.asarray(position[name]) for name in plain}
 
+    def _kernel(self, layout: Layout) -> Kernel:
+        return self._moves or self._gibbs(layout)
+
     def _gibbs(self, layout: Layout) -> Gibbs:
-        """The integers move first, as all chains start from the same ones."""
-        integers = [leaf for leaf in layout.leaves if leaf.name in self.supports]
-        bounds = np.hstack([_bounds(x, self.supports[x.name], layout.dtype) for x in integers])
-        names: list[Any] = [tuple(leaf.name for leaf in integers)]
-        kernels: list[Kernel] = [DiscreteSites(*bounds)]
-        if rest := tuple(x.name for x in layout.leaves if x.name not in self.supports):
+        names: list[Any] = [tuple(x.name for x in layout.leaves if x.name in self.bounds)]
+        kernels: list[Kernel] = [DiscreteSites(*self.flat_bounds(layout)[:, layout.discrete])]
+        if rest := tuple(x.name for x in layout.leaves if x.name not in self.bounds):
             names, kernels = [*names, rest], [*kernels, hmc()]
         labels = ("discrete", "continuous")[: len(names)]
         return Gibbs(tuple(names), tuple(kernels), "systematic", _labels=labels)
+
+    def flat_bounds(self, layout: Layout) -> np.ndarray:
+        """Two rows of bounds on the flat vector, which are zero for its floats."""
+        bounds = np.zeros((2, layout.size), layout.dtype)
+        for leaf in layout.leaves:
+            if leaf.name in self.bounds:
+                own = _bounds(leaf, self.bounds[leaf.name], layout.dtype)
+                bounds[:, leaf.start : leaf.stop] = own
+            elif leaf.is_discrete:
+                raise ArgumentError(
+                    f"init has integers for {leaf.name}, but supports does not name it. Give its "
+                    "bounds there if it is discrete, and start it from floats if it is not."
+                )
+        return bounds
 
 
 def _bounds(leaf: Leaf, support: Support, flat_dtype: np.dtype) -> np.ndarray:
@@ -78,19 +118,35 @@ def _bounds(leaf: Leaf, support: Support, flat_dtype: np.dtype) -> np.ndarray:
     # This is a little past the last exact integer, so that the diagnosis sees a count beyond it.
     limit = 2 ** (jnp.finfo(flat_dtype).nmant + 3)
     least, most = max(least, -limit), min(most, limit)
-    given = (end if x is None else x for x, end in zip(support, (least, most), strict=True))
-    rows = [np.broadcast_to(np.asarray(x, float), leaf.shape).ravel() for x in given]
-    return np.clip(rows, least, most).astype(flat_dtype)
+    try:
+        given = (end if x is None else x for x, end in zip(support, (least, most), strict=True))
+        lower, upper = (np.broadcast_to(np.asarray(x, float), leaf.shape).ravel() for x in given)
+        is_valid = bool((np.ceil(lower) <= np.floor(upper)).all())
+    except (TypeError, ValueError):
+        is_valid = False
+    if not is_valid:
+        raise ArgumentError(
+            f"The support of {leaf.name} is {support!r}. Give it bounds (lower, upper) that have "
+            f"an integer between them, and that broadcast to its shape, {leaf.shape}."
+        )
+    return np.clip([np.ceil(lower), np.floor(upper)], least, most).astype(flat_dtype)
 
 
 def with_discrete(supports: Mapping[str, Support]) -> Kernel:
-    """Gibbs updates of the integer leaves of a dict position, around tuned HMC for the others.
+    """The kernel for a dict position that has integer leaves. It needs only the joint density.
 
-    It needs only the joint density, from whose trace it finds which sites can move together.
+    Independent labels and Markov chains are summed out, and drawn back after each move of HMC. An
+    indicator jumps together with the continuous variables that hang on it. Other integers get Gibbs
+    updates.
 
     Args:
         supports: for the name of each integer leaf, `(lower, upper)`. They are inclusive, and are
             numbers, arrays that broadcast to the leaf, or None for no bound. The density is
             evaluated only between them, and must be -inf at any value there that is impossible.
     """
+    if not (isinstance(supports, Mapping) and supports):
+        raise ArgumentError(
+            f"supports is {supports!r}. Pass a dict from the names of the integer leaves to their "
+            'bounds, such as {"label": (0, 2), "count": (0, None)}.'
+        )
     return WithDiscrete(dict(supports))

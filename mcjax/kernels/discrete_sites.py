@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from mcjax.jaxpr.terms import Terms
-from mcjax.kernels.base import Kernel
+from mcjax.kernels.base import Kernel, Values
 from mcjax.kernels.factor_graph import FactorGraph
 from mcjax.kernels.inner import pool
 from mcjax.kernels.noise import SEED_SIZE, Noise, NoiseShape, uniform_at
@@ -92,6 +92,9 @@ class DiscreteSites(Kernel):
 
     def _draws_exactly(self, layout: Layout) -> np.ndarray:
         return self._widths <= MAX_ENUMERATED
+
+    def _supports(self, layout: Layout) -> list[Values | None]:
+        return [range(int(a), int(b) + 1) for a, b in zip(self.lower, self.upper, strict=True)]
 
     @property
     def _widths(self) -> np.ndarray:

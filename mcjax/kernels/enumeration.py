@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from mcjax._util.arguments import as_count
 from mcjax.errors import ArgumentError
-from mcjax.kernels.base import Kernel
+from mcjax.kernels.base import Kernel, Values
 from mcjax.kernels.noise import Noise, NoiseShape
 from mcjax.kernels.user_functions import keep_integers, take
 from mcjax.state import Info, State, Tuning
@@ -64,6 +64,10 @@ class Enumeration(Kernel):
 
     def _draws_exactly(self, layout: Layout) -> np.ndarray:
         return np.ones(layout.size, bool)
+
+    def _supports(self, layout: Layout) -> list[Values | None]:
+        values = tuple(sorted(map(int, self.values)))
+        return [values if is_integer else None for is_integer in layout.discrete]
 
     def _read_position(self, position: Any, data: Any) -> Any:
         types = jax.tree.map(lambda _: self.values, position, is_leaf=is_number_list)

@@ -1,5 +1,6 @@
 """The factor graph of a density, which says which sites are independent given the others."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,6 +9,9 @@ import numpy as np
 from jax import Array
 
 from mcjax.jaxpr.terms import Terms
+
+# A continuous coordinate hangs on a site that is in more than this share of its factors with sites.
+SWITCH_SHARE = 0.25
 
 
 class FactorGraph(NamedTuple):
@@ -25,8 +29,11 @@ class FactorGraph(NamedTuple):
 
     @classmethod
     def of(cls, terms: Terms) -> "FactorGraph":
-        numbers = {sites: number for number, sites in enumerate(dict.fromkeys(terms.sources))}
-        factors = np.array([numbers[sites] for sites in terms.sources], np.int32)
+        """Checks of many parameters at once belong to an empty factor."""
+        sources = terms.sources[: len(terms.sources) - terms.num_checks]
+        sources += [frozenset()] * terms.num_checks
+        numbers = {sites: number for number, sites in enumerate(dict.fromkeys(sources))}
+        factors = np.array([numbers[sites] for sites in sources], np.int32)
         return cls(terms.evaluate, factors, list(numbers))
 
     def colours(self, wanted: np.ndarray) -> np.ndarray:
@@ -43,6 +50,47 @@ class FactorGraph(NamedTuple):
             for taken in own[site]:
                 taken.add(colour)
         return colours
+
+    def paths(self, wanted: np.ndarray) -> list[list[int]] | None:
+        """The wanted sites in rows, so that only neighbours in a row share a factor; or None."""
+        chosen = frozenset(np.flatnonzero(wanted).tolist())
+        neighbours: dict[int, set[int]] = {site: set() for site in sorted(chosen)}
+        for sites in self.members:
+            if len(own := sites & chosen) > 2:
+                return None
+            for site in own:
+                neighbours[site] |= own - {site}
+        if any(len(near) > 2 for near in neighbours.values()):
+            return None
+        paths, seen = [], set[int]()
+        for site, near in neighbours.items():
+            if len(near) < 2 and site not in seen:
+                paths.append(path := [site])
+                while following := neighbours[path[-1]] - set(path[-2:]):
+                    path += following
+                seen.update(path)
+        return paths if len(seen) == len(chosen) else None  # the others lie on cycles
+
+    def switches(self, is_site: np.ndarray) -> dict[int, np.ndarray]:
+        """The sites on which a continuous coordinate hangs, each with those that share its factors.
+
+        An indicator in variable selection is such a switch: its coefficient may be so far from
+        where the other value would have it that neither can move alone. A label in a mixture is
+        not, as each component is held in place by many labels.
+        """
+        members = [np.fromiter(x, int, len(x)) for x in self.members]
+        factors = [(x[is_site[x]], x[~is_site[x]]) for x in members if is_site[x].any()]
+        totals, own = np.zeros(len(is_site), int), defaultdict(list)
+        for sites, continuous in factors:
+            totals[continuous] += 1
+            for site in sites.tolist():
+                own[site].append(continuous)
+        found = {}
+        for site, shared in sorted(own.items()):
+            near, counts = np.unique(np.concatenate(shared), return_counts=True)
+            if (counts > SWITCH_SHARE * totals[near]).any():
+                found[site] = near
+        return found
 
     def site_sums(self, terms: Array, num_sites: int) -> Array:
         """For each site, the sum of the terms that involve it, along the first axis."""

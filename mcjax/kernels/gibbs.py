@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from mcjax.errors import ArgumentError
-from mcjax.kernels.base import Kernel
+from mcjax.kernels.base import Kernel, Values
 from mcjax.kernels.block import Block, Names, label
 from mcjax.kernels.exact import Exact
 from mcjax.kernels.inner import (
@@ -126,6 +126,15 @@ class Gibbs(Kernel):
         for kernel, block in zip(self.kernels, self.blocks(layout), strict=True):
             exact[block.coordinates] |= kernel._draws_exactly(block.layout)
         return exact
+
+    def _supports(self, layout: Layout) -> list[Values | None]:
+        supports: list[Values | None] = [None] * layout.size
+        updates = np.zeros(layout.size, int)
+        for kernel, block in zip(self.kernels, self.blocks(layout), strict=True):
+            updates[block.coordinates] += 1
+            for index, own in zip(block.coordinates, kernel._supports(block.layout), strict=True):
+                supports[index] = own if updates[index] == 1 else None
+        return supports
 
     def _fixed_proposals(self, layout: Layout) -> list[Callable[[Array], Array]]:
         blocks = self.blocks(layout)

@@ -12,7 +12,7 @@ from jax import Array
 from mcjax._util.arguments import require_callable
 from mcjax.errors import ArgumentError
 from mcjax.geometry.metric import Diagonal
-from mcjax.kernels.base import Kernel
+from mcjax.kernels.base import Kernel, Values
 from mcjax.kernels.block import Conditional, Derived, part_of, whole_position
 from mcjax.kernels.exact import Exact
 from mcjax.kernels.gibbs import Gibbs
@@ -101,6 +101,11 @@ class Sitewise(Kernel):
 
     def _draws_exactly(self, layout: Layout) -> np.ndarray:
         return np.full(layout.size, self.kernel._draws_exactly(sites(layout)[0]).all())
+
+    def _supports(self, layout: Layout) -> list[Values | None]:
+        site, coordinates = sites(layout)
+        own = self.kernel._supports(site)
+        return [own[place % len(own)] for place in np.argsort(coordinates, axis=None)]
 
     def _read_position(self, position: Any, data: Any) -> Any:
         def first(leaf: Any) -> Any:

@@ -160,6 +160,9 @@ class Tempered(Kernel):
     def _draws_exactly(self, layout: Layout) -> np.ndarray:
         return self.kernel._draws_exactly(layout)
 
+    def _supports(self, layout: Layout) -> list[Any]:
+        return self.kernel._supports(layout)
+
     def _fixed_proposals(self, layout: Layout) -> list[Callable[[Array], Array]]:
         return self.kernel._fixed_proposals(layout)
 

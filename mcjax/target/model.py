@@ -10,6 +10,7 @@ import jax
 from mcjax.errors import ArgumentError, DensityError
 from mcjax.jaxpr.cost import Cost, estimate_cost, unused_inputs
 from mcjax.jaxpr.equations import primitives
+from mcjax.target.by_leaf import ByLeaf
 from mcjax.target.data import Data
 from mcjax.target.density import Density
 from mcjax.target.forward import differentiated_forwards, may_lack_derivative
@@ -56,6 +57,11 @@ class Model:
         if not self.may_lack_derivative or self._refusal(jax.grad) is None:
             return "reverse"
         return "forward" if self._refusal(jax.jacfwd) is None else None
+
+    @cached_property
+    def by_leaf(self) -> ByLeaf:
+        """A trace that keeps the leaves apart, for what needs to know where each one enters."""
+        return ByLeaf(self.density, self.data, self.layout)
 
     def density(self, data: Data) -> Density:
         """The density, reading `data`: this model's own, or its stand-in under a trace."""

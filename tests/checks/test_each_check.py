@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from mcjax import Diagnosis, Problem, constraints, kernels
-from mcjax.checks import judge, mixing, motion, numbers, probes, trajectories, unreached
+from mcjax.checks import certainty, judge, mixing, motion, numbers, probes, trajectories, unreached
 from tests.checks.made_up import Run, kinds, normal_draws, observed, standard_normal
 
 SOMETIMES = np.arange(400) % 10 == 0
@@ -56,6 +56,11 @@ FAULTS = {
     trajectories.check_consistency: ("inconsistent", Run(stats={"inconsistent": SOMETIMES}), {}),
     trajectories.check_divergences: ("divergences", Run(stats={"diverging": SOMETIMES}), {}),
     motion.check_frozen: ("frozen", Run(changed(np.s_[..., 0], 0.5)), {}),
+    certainty.check_certainty: (
+        "modes",
+        Run(changed(np.s_[..., 0], np.arange(16)[:, None] % 2)),
+        {"kernel": kernels.enumeration(range(-9, 10)), "dtype": int},
+    ),
     motion.check_stuck: ("stuck", Run(changed(3, 0.5)), {}),
     motion.check_local_modes: ("local_modes", Run(best_mode_was_rare=True), {}),
     unreached.check_far_bound: ("modes", FAR_MODE, {"constraint": constraints.interval(0, 1)}),
@@ -73,7 +78,7 @@ each_check = pytest.mark.parametrize("check", FAULTS, ids=lambda check: check.__
 
 
 def test_every_check_has_a_fault_here():
-    modules = mixing, motion, numbers, probes, trajectories, unreached
+    modules = certainty, mixing, motion, numbers, probes, trajectories, unreached
     written = {x for module in modules for name, x in vars(module).items() if name[:6] == "check_"}
     assert written == {*judge.CAUSES, *judge.SYMPTOMS} == FAULTS.keys()
 

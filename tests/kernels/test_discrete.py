@@ -100,3 +100,19 @@ def test_a_run_with_hmc_is_right_and_resumes(tmp_path):
 def test_a_position_without_the_integers_is_refused(init, message):
     with pytest.raises(mcjax.ArgumentError, match=message):
         mcjax.sample(lambda x: -sum(x.values()), init, key=0, kernel=with_discrete({"n": (0, 9)}))
+
+
+@pytest.mark.parametrize(
+    ("supports", "message"),
+    [
+        ([(0, 1)], "Pass a dict"),
+        ({"n": (3, 2), "m": (0, 1)}, "support of n"),
+        ({"n": 3, "m": (0, 1)}, "support of n"),
+        ({"n": (0, [1, 2]), "m": (0, 1)}, "support of n"),
+        ({"n": (0, 1)}, "integers for m"),
+    ],
+)
+def test_bad_supports_are_refused(supports, message):
+    init = {"n": 1, "m": np.int32(1)}
+    with pytest.raises(mcjax.ArgumentError, match=message):
+        mcjax.sample(lambda x: -1.0 * x["n"], init, key=0, kernel=with_discrete(supports))

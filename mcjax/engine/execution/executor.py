@@ -15,6 +15,7 @@ from mcjax.engine.execution.programs import Programs
 from mcjax.engine.execution.reducer import EvaluationCounter, Reducer
 from mcjax.errors import ArgumentError
 from mcjax.kernels.base import Kernel
+from mcjax.kernels.regions import Regions
 from mcjax.state import Chains, State, Transitions, Tuning, concatenate, map_tuning
 from mcjax.target.model import Model
 from mcjax.target.user_code import explained_callbacks
@@ -40,6 +41,7 @@ class Executor:
     Attributes:
         parts: the chains that each host samples, which are whole tiles.
         own: the part of this host.
+        regions: fits the continuous variables for given integers.
     """
 
     def __init__(
@@ -48,7 +50,7 @@ class Executor:
         self.model, self.kernel, self.plan, self.seed = model, kernel, plan, seed
         self.coordinator, self._devices = devices.coordinator, devices
         self._programs = Programs(model, kernel, plan, seed, devices)
-        self._narrow = self._programs
+        self._narrow, self.regions = self._programs, Regions(model)
         if narrow := plan.for_pilots(sum(self.coordinator.collect(devices.count))):
             self._narrow = Programs(model, kernel, narrow, seed, devices)
         self._idle_tuning = kernel.idle_tuning(model.layout)

@@ -1,0 +1,269 @@
+"""One transition of a model with discrete variables, made to suit its factor graph.
+
+1. The integers that are not summed out get Gibbs updates.
+2. The switches among them jump, and carry continuous coordinates along.
+3. HMC moves the continuous coordinates, under the density with the other integers summed out.
+4. Those are drawn back. That makes it a partially collapsed Gibbs sampler (van Dyk and Park 2008).
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mcjax.geometry.lanczos import Evaluate
+from mcjax.jaxpr.program import Program
+from mcjax.kernels.base import Kernel
+from mcjax.kernels.block import Block, Derived
+from mcjax.kernels.discrete_sites import DiscreteSites
+from mcjax.kernels.factor_graph import FactorGraph
+from mcjax.kernels.hmc import hmc
+from mcjax.kernels.inner import pool, prefixed, split_noise, total_noise, unprefixed
+from mcjax.kernels.noise import SEED_SIZE, Noise, NoiseShape
+from mcjax.kernels.summation import Summation
+from mcjax.kernels.switches import MAX_CARRIED, NUM_UNIFORMS, Bulk, Switches
+from mcjax.kernels.tuners.base import Tuner
+from mcjax.kernels.tuners.composite import CompositeTuner
+from mcjax.state import MARGINAL, Info, State, Transitions, Tuning
+from mcjax.target.by_leaf import ByLeaf
+from mcjax.target.density import Density
+from mcjax.target.layout import Layout
+from mcjax.target.model import Model
+
+HMC = hmc()
+# Jumps are given up if, once the chains have arrived, fewer than this share of the fits converge.
+MIN_FITTED = 0.25
+# With every integer summed out, windows can be as short as those of HMC alone.
+SUMMED_WINDOW = 20
+
+
+@dataclass(frozen=True, eq=False)
+class DiscreteMoves(Kernel):
+    """The moves for one model. Its `Tuning.extra` holds a `Bulk`, and HMC's tuning.
+
+    Attributes:
+        updated: the integers that get Gibbs updates, from `sites`.
+        floats: the continuous coordinates.
+    """
+
+    by_leaf: ByLeaf
+    updated: Block | None
+    sites: DiscreteSites | None
+    switches: Switches | None
+    summation: Summation | None
+    floats: Block | None
+
+    moves_integers = True
+
+    @classmethod
+    def of(
+        cls, model: Model, init: np.ndarray, lower: np.ndarray, upper: np.ndarray
+    ) -> "DiscreteMoves":
+        """`lower` and `upper` bound the integers among the flat coordinates."""
+        layout, by_leaf = model.layout, model.by_leaf
+        sites, carried = _switches(model, lower < upper)
+        has_none = lambda x: not ((x.start <= sites) & (sites < x.stop)).any()  # noqa: E731
+        wanted = {i: x for i, x in enumerate(layout.leaves) if x.is_discrete and has_none(x)}
+        summation = Summation.widest(by_leaf.terms, wanted, lower, upper)
+        if summation and not _suits_hmc(summation, by_leaf, init):
+            summation = None
+        switches, summed = None, summation.leaves if summation else {}
+        if len(sites):
+            largest = model.cost.largest * (summation.evaluations if summation else 1)
+            bounds = lower[sites], upper[sites]
+            switches = Switches(sites, *bounds, carried, layout.discrete, largest)
+        others = [x.name for i, x in enumerate(layout.leaves) if x.is_discrete and i not in summed]
+        gibbs = None
+        if updated := _block(others, layout):
+            gibbs = DiscreteSites(lower[updated.coordinates], upper[updated.coordinates])
+        floats = _block([x.name for x in layout.leaves if not x.is_discrete], layout)
+        return cls(by_leaf, updated, gibbs, switches, summation, floats)
+
+    def transition(
+        self, noise: Noise, density: Density, state: State, tuning: Tuning
+    ) -> tuple[State, Info]:
+        for_gibbs, for_jumps, for_hmc, for_sum = split_noise(noise, self._noise_shapes())
+        (bulk, inner), infos, fit = tuning.extra, {}, None
+        if self.updated and self.sites:
+            conditional = self.updated.conditional(density, state.position)
+            own = State(self.updated.get(state.position), state.logdensity)
+            own, infos["discrete"] = self.sites.transition(for_gibbs, conditional, own, tuning)
+            state = State(self.updated.set(state.position, own.position), own.logdensity)
+        position = state.position
+        if self.switches:
+            position, fit, infos["jump"] = self.switches.jump(
+                for_jumps.uniform, self._marginal, position, bulk
+            )
+        if self.floats:
+            position, own, infos["continuous"] = self._move_floats(for_hmc, position, fit, inner)
+        if self.summation:
+            pieces = self.summation.draw(for_sum.uniform, self.by_leaf.pieces(position))
+            position = jnp.concatenate(pieces)
+            infos["summed"] = {"n_steps": jnp.int32(1)}
+
+        # A sum leaves out checks of its own sites. The moves are reversible without them, so the
+        # Metropolis step for the density is to stay where such a check fails.
+        moved = State(position, density(position))
+        state = jax.tree.map(
+            lambda new, old: jnp.where(jnp.isfinite(moved.logdensity), new, old), moved, state
+        )
+        info = pool(list(infos.values()))
+        if self.floats:
+            info["acceptance_rate"] = infos["continuous"]["acceptance_rate"]
+        if self.floats and not self.updated:
+            info |= dict(zip(MARGINAL, own[:3], strict=True))
+        infos.pop("summed", None)
+        named = {prefixed(part, name): x for part, own in infos.items() for name, x in own.items()}
+        return state, info | named
+
+    def _marginal(self, position: Array) -> Array:
+        pieces = self.by_leaf.pieces(position)
+        return self.summation.marginal(pieces) if self.summation else self.by_leaf(*pieces)
+
+    def _move_floats(
+        self, noise: Noise, position: Array, fit: Any, tuning: Tuning
+    ) -> tuple[Array, State, Info]:
+        """HMC, in coordinates that are whitened by the `fit` of the switches, if there is one."""
+        floats, switches, whitened = self.floats, self.switches, position
+        assert floats
+        if switches:
+            whitened = position.at[switches.carried].set(fit.whiten(position[switches.carried]))
+
+        def placed(own: Array) -> Array:
+            point = floats.set(whitened, own)
+            if not switches:
+                return point
+            return point.at[switches.carried].set(fit.centre + fit.factor @ point[switches.carried])
+
+        density = Derived.of(lambda own: self._marginal(placed(own)), floats.layout, None)
+        idle, start = HMC.idle_tuning(floats.layout), floats.get(whitened)
+
+        # The first turn only evaluates the start, so that the gradient is compiled once.
+        def turn(state: State, is_first: Any) -> tuple[State, Info]:
+            own = jax.tree.map(lambda a, b: jnp.where(is_first, a, b), idle, tuning)
+            return HMC.transition(noise, density, state, own)
+
+        unknown = State(start, jnp.array(-np.inf, start.dtype), jnp.zeros_like(start))
+        moved, infos = lax.scan(turn, unknown, np.array([True, False]))
+        info = {name: x[-1] for name, x in infos.items()}
+        seen = {"_position": moved.position, "_gradient": moved.gradient}
+        has_moved = (moved.position != start).any()  # or rounding would move the chain
+        return jnp.where(has_moved, placed(moved.position), position), moved, info | seen
+
+    def noise_shape(self, layout: Layout) -> NoiseShape:
+        return total_noise(self._noise_shapes())
+
+    def _noise_shapes(self) -> list[NoiseShape]:
+        return [
+            NoiseShape(uniform=SEED_SIZE),
+            NoiseShape(uniform=NUM_UNIFORMS * self.switches.num_fits if self.switches else 0),
+            HMC.noise_shape(self.floats.layout) if self.floats else NoiseShape(),
+            NoiseShape(uniform=self.summation.num_slots if self.summation else 0),
+        ]
+
+    def initial_tuning(self, layout: Layout) -> Tuning:
+        zeros, num_fits = (
+            np.zeros(layout.size, layout.dtype),
+            self.switches and self.switches.num_fits,
+        )
+        bulk = Bulk(zeros, zeros + 1, np.int32(num_fits or 0))
+        inner = self.floats and HMC.initial_tuning(self.floats.layout)
+        return super().initial_tuning(layout)._replace(extra=(bulk, inner))
+
+    def make_tuner(self, layout: Layout, state: State) -> Tuner:
+        tuner = DiscreteMovesTuner.for_kernel(self, layout, state, parts=self._inner_tuners(state))
+        centre = np.median(state.position, axis=0)
+        tuner.bulk = tuner.current.extra[0]._replace(centre=centre)
+        if self.floats and not self.updated:
+            tuner.first_window = SUMMED_WINDOW
+        if self.switches and self.floats:
+            tuner.carried = self.switches.carried
+            tuner.places = np.searchsorted(self.floats.coordinates, tuner.carried)
+        return tuner
+
+    def _inner_tuners(self, state: State) -> list[Tuner]:
+        if not self.floats:
+            return []
+        own = State(state.position[:, self.floats.coordinates], state.logdensity)
+        return [HMC.make_tuner(self.floats.layout, own)]
+
+
+@dataclass
+class DiscreteMovesTuner(CompositeTuner):
+    """Tunes HMC in its own coordinates, and keeps the `bulk` up with the chains.
+
+    Attributes:
+        carried, places: the coordinates that jumps carry, in the flat vector and in HMC's.
+    """
+
+    bulk: Any = None
+    first_window: int | None = None
+    carried: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    places: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+
+    @property
+    def tuning(self) -> Tuning:
+        return self.current._replace(
+            extra=(self.bulk, self.parts[0].tuning if self.parts else None)
+        )
+
+    def views(self, transitions: Transitions) -> Iterator[tuple[Tuner, Transitions]]:
+        info = unprefixed("continuous", transitions.info)
+        for part in self.parts:
+            yield (
+                part,
+                Transitions(info["_position"], transitions.logdensity, info["_gradient"], info),
+            )
+
+    def refit(self, window: Transitions, healthy: np.ndarray, evaluate: Evaluate | None) -> float:
+        if not len(self.carried):
+            return super().refit(window, healthy, evaluate)
+        old, points = self.bulk, np.concatenate(window.position[:, healthy])
+        spread, is_fitted = points.std(0), window.info["_jump._is_fitted"]
+        new = old._replace(
+            centre=np.median(points, 0), spread=np.where(spread > 0, spread, old.spread)
+        )
+        if not self.is_searching and is_fitted[:, healthy].mean() < MIN_FITTED:
+            new, is_fitted = new._replace(num_fits=np.int32(0)), is_fitted & False
+        self.bulk = new
+
+        # Without a fit, HMC's coordinates come from the bulk, so they have just changed.
+        names = (prefixed("continuous", x) for x in ("_position", "_gradient"))
+        info = {name: window.info[name].copy() for name in names}
+        (position, gradient), carried = info.values(), self.carried
+        standard = (window.position - new.centre)[..., carried] / new.spread[carried]
+        is_kept, places = is_fitted[..., None], self.places
+        position[..., places] = np.where(is_kept, position[..., places], standard)
+        gradient[..., places] *= np.where(is_kept, 1, (new.spread / old.spread)[carried])
+        return super().refit(window._replace(info=window.info | info), healthy, evaluate)
+
+
+def _switches(model: Model, may_move: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sites that jump, and the coordinates that they carry; none if those are too many."""
+    hanging = FactorGraph.of(model.by_leaf.terms).switches(model.layout.discrete)
+    sites: list[int] = []
+    for leaf in model.layout.leaves:
+        own = [i for i in range(leaf.start, leaf.stop) if i in hanging and may_move[i]]
+        # One odd site, such as the first of a chain, does not keep its leaf from being summed.
+        sites += own * (2 * len(own) >= int(leaf.free(may_move).sum()))
+    carried = np.unique([index for site in sites for index in hanging[site]])
+    return np.array(sites if len(carried) <= MAX_CARRIED else [], int), carried
+
+
+def _suits_hmc(summation: Summation, by_leaf: ByLeaf, init: np.ndarray) -> bool:
+    """A value that is impossible may fail a check, or spoil the gradient of the whole sum."""
+    pieces = by_leaf.pieces(init)
+    sums = np.asarray(Program(summation.sums, pieces)(pieces))
+    if np.isfinite(sums).all():  # that spares most models a second program
+        return True
+    passes_checks = np.isfinite(sums[-1]).all()
+    gradient = Program(jax.grad(summation.marginal), pieces)
+    return bool(passes_checks and np.isfinite(np.hstack(gradient(pieces))).all())
+
+
+def _block(names: list[str], layout: Layout) -> Block | None:
+    return Block.named(tuple(names), layout) if names else None
