@@ -15,6 +15,7 @@ from mcjax.diagnosis import chains_named
 from mcjax.engine.execution.executor import Executor
 from mcjax.engine.execution.noise import starts_generator
 from mcjax.engine.warmup.convergence import TOP_MARGIN, is_far_above
+from mcjax.engine.warmup.integer_starts import with_other_integers
 from mcjax.engine.warmup.starts import is_finite, start_radius
 from mcjax.state import Chains, Transitions, concatenate
 
@@ -118,11 +119,12 @@ class Restarts:
         return source
 
     def start_anew(self, chains: Chains, executor: Executor) -> Chains:
-        """`chains`, with the lost ones at new starts. Their integers stay as they are."""
+        """`chains`, with the lost ones at new starts."""
         lost, old = self.lost, chains.state.position
         rng = starts_generator(executor.seed, chains.iteration)
         points = rng.uniform(self.box[0], self.box[1], old.shape).astype(old.dtype)
         points = np.where(executor.model.layout.discrete, old, points)
+        points = with_other_integers(executor, points, rng)
         count = len(self.moved)
         chains = self.move(chains, executor, points, lost)
         self.is_original[self.moved[count:]] = True

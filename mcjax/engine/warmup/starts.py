@@ -9,6 +9,7 @@ from mcjax._util.precision import ENABLE_FLOAT64
 from mcjax.diagnosis import chains_named, listed
 from mcjax.engine.execution.executor import Executor
 from mcjax.engine.execution.noise import starts_generator
+from mcjax.engine.warmup.integer_starts import with_other_integers
 from mcjax.errors import CallbackError, StartError
 from mcjax.jaxpr.program import Program
 from mcjax.state import Chains, State
@@ -23,7 +24,7 @@ RADIUS_FACTORS = 1, 1, 1, 0.5, 0.5, *0.25 ** np.arange(1, 16), 0, *2.0 ** np.ara
 
 
 def dispersed_starts(executor: Executor, init: np.ndarray) -> State:
-    """One state for each pilot, around the flat position `init`. Integers start at `init`."""
+    """One state for each pilot, around the flat position `init`."""
     layout, count = executor.model.layout, executor.plan.num_pilots
     rng = starts_generator(executor.seed)
     radius = start_radius(init) * ~layout.discrete
@@ -45,6 +46,8 @@ def dispersed_starts(executor: Executor, init: np.ndarray) -> State:
             raise _no_finite_start(executor, init, "at init or at any point tried around it")
         source = np.where(bad, rng.choice(np.flatnonzero(~bad), count), np.arange(count))
         state = Chains(state, 0).take(source).state
+    if layout.discrete.any():
+        state = executor.evaluate(with_other_integers(executor, state.position, rng))
     _require_all_used(executor, state)
     return state
 
