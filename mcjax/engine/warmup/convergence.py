@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mcjax.diagnostics.moments import chance_factor
-from mcjax.state import REFERENCE_LP, State, Transitions
+from mcjax.state import MARGINAL, REFERENCE_LP, State, Transitions
 
 # A region is negligible when it has about e**-NEGLIGIBLE of the best one's mass. The margin
 # also grows with the dimension, as the estimate of a region's volume gets rougher.
@@ -34,6 +34,9 @@ def mass_shortfall(window: Transitions) -> np.ndarray:
     from the size of the gradient there, or failing that from the chain's own spread. A kernel
     that whitens each region by itself reports a log-density that includes the volume.
     """
+    if set(MARGINAL) <= window.info.keys():
+        position, height, gradient = (window.info[name] for name in MARGINAL)
+        window = Transitions(position, height, gradient, {})
     *_, num_draws, _, size = window.position.shape
     late = slice(num_draws // 2, None)
     if REFERENCE_LP in window.info:
