@@ -143,7 +143,10 @@ class Result(Output):
             observed_data: the observations, laid out like one of those predictions.
         """
         self._require_draws()
-        groups = {"posterior": self.draws, "sample_stats": self.stats}
+        # ArviZ's BFMI needs "energy", which a Gibbs sampler reports under its HMC block's name.
+        energies = [x for name, x in self.stats.items() if name.endswith(".energy")]
+        stats = ({"energy": energies[0]} if len(energies) == 1 else {}) | self.stats
+        groups = {"posterior": self.draws, "sample_stats": stats}
         if log_likelihood is not None:
             groups["log_likelihood"] = predictive.evaluate(
                 "log_likelihood", log_likelihood, self._layout, self._kept, data
