@@ -30,6 +30,7 @@ from mcjax.interop.numpyro_sites import (
     Site,
     Values,
     bijection,
+    in_trace_order,
     is_data,
     is_discrete,
     is_imputed,
@@ -170,19 +171,28 @@ class NumPyroModel:
         from numpyro.infer.util import constrain_fn
 
         model, args, kwargs = self._call
-        known = {name: numpyro_shares.recorded(position[name]) for name in self._simplexes}
-        known |= self._integers(position)
-        others = {name: x for name, x in position.items() if name not in known}
-        given = handlers.substitute(model, data=known)
-        with HANDLER_LOCK, handlers.seed(rng_seed=0):
-            return known | constrain_fn(given, args, kwargs, others, return_deterministic=True)
+        shares = {name: numpyro_shares.recorded(position[name]) for name in self._simplexes}
+        integers = self._integers(position)
+        others = {name: x for name, x in position.items() if name not in shares | integers}
+        given = handlers.substitute(in_trace_order(model, integers), data=shares)
+        with HANDLER_LOCK, handlers.seed(rng_seed=0), handlers.trace() as sites:
+            rest = constrain_fn(given, args, kwargs, others, return_deterministic=True)
+        # The position holds a reversed scan's shares in the order of its steps.
+        shares = {name: sites[name]["value"].reshape(x.shape) for name, x in shares.items()}
+        return shares | integers | rest
 
     def log_likelihood(self, draw: Values) -> Values:
-        """The pointwise log-likelihood of each observed site, for `Result.to_datatree`."""
+        """The pointwise log-likelihood of each observed site, for `Result.to_datatree`.
+
+        Labels and hidden states are summed out, given the other observations, as LOO needs.
+        """
         sites = self._call.sites(0, data=latent_values(draw, self.init))
         terms = {name: x["fn"].log_prob(x["value"]) for name, x in sites.items() if is_data(x)}
         if not terms:
             raise ArgumentError("model has no observed sites. Pass its data to from_numpyro.")
+        if self._discrete:
+            latent = latent_values(draw, self.init)
+            return numpyro_discrete.log_likelihood(self._call, latent, self.kernel)
         return terms
 
     def simulator(self, /, *args: Any, **kwargs: Any) -> Callable[[jax.Array, Values], Values]:
@@ -200,7 +210,7 @@ class NumPyroModel:
 
         model, args, kwargs = self._call
         others = {k: x for k, x in position.items() if k not in self._simplexes + self._discrete}
-        given = handlers.substitute(model, data=self._integers(position))
+        given = in_trace_order(model, self._integers(position))
         exact = handlers.substitute(given, substitute_fn=partial(numpyro_shares.mend, position))
         with (
             HANDLER_LOCK,

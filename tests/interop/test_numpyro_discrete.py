@@ -34,8 +34,8 @@ def assert_chances(labels, chances):
     assert_chain_mean(labels.sum(-1), chances.sum())
 
 
-def evaluations(result):
-    return np.unique(result.stats["discrete.n_steps"]).item()
+def is_summed(result):
+    return "discrete.n_steps" not in result.stats
 
 
 @slow
@@ -58,7 +58,7 @@ def test_a_mixture_with_500_labels():
     grid = special.softmax(joint)
 
     result = fit(model)
-    assert evaluations(result) == 3
+    assert is_summed(result)
     assert_chain_mean(result.draws["weight"], (grid * weight).sum())
     assert_chain_mean(result.draws["shift"], (grid * shift).sum())
     assert_chances(result.draws["z"], np.tensordot(grid, second / (first + second)))
@@ -92,7 +92,7 @@ def test_a_hidden_markov_model_in_a_scan():
     total = joint[0].sum()
 
     result = fit(model)
-    assert evaluations(result) == 2 * 3
+    assert is_summed(result)
     assert_chain_mean(result.draws["shift"], joint[0].sum(1) @ shifts / total)
     assert_chances(result.draws["z"], joint[..., 1].sum(1) / total)
     assert_evidence(result, np.log(total * 0.025))
@@ -185,7 +185,6 @@ def test_occupancy_with_certain_sites_and_a_saved_run(tmp_path, float32):
     model = mcjax.from_numpyro(occupancy)
     result = model.sample(key=0)
     assert result.diagnosis.ok
-    assert evaluations(result) == 3
     share = np.linspace(0, 1, 2001)
     weights = share**4 * (1 - share + share * 0.6**3) ** 4
     assert_chain_mean(result.draws["share"], np.average(share, weights=weights))
@@ -195,6 +194,63 @@ def test_occupancy_with_certain_sites_and_a_saved_run(tmp_path, float32):
     parts = {"logdensity": model.logdensity, "track": model.track, "kernel": model.kernel}
     longer = mcjax.load(tmp_path / "run.npz").extend(10, **parts)
     np.testing.assert_array_equal(longer.draws["z"], result.extend(10).draws["z"])
+
+
+@slow
+def test_a_spike_and_a_slab_get_their_chances(float32):
+    y = np.array([1.3, 1.1, 1.8, 1.3, 0.7])
+
+    def model():
+        scale = jnp.where(sample("g", dist.Bernoulli(0.5)), 3, 0.01)
+        sample("y", dist.Normal(sample("b", dist.Normal(0, scale).expand([5]))), obs=y)
+
+    masses = [stats.norm.logpdf(y, 0, np.hypot(1, scale)).sum() for scale in (0.01, 3)]
+    assert_chain_mean(fit(model).draws["g"], special.softmax(masses)[1])
+
+
+def test_a_label_that_counts_from_one_cannot_index_an_array():
+    def model():
+        sample("y", dist.Normal(jnp.arange(3.0)[sample("k", dist.DiscreteUniform(1, 3))]), obs=1.0)
+
+    with pytest.raises(mcjax.DensityError, match="k can be 3"):
+        fit(model)
+
+
+def test_the_log_likelihood_of_a_mixture_is_summed_over_its_labels():
+    y = np.array([-0.5, 0.2, 3.0])
+
+    def model():
+        shift = sample("shift", dist.Normal())
+        with plate("rows", 3):
+            sample("y", dist.Normal(shift * sample("z", dist.Bernoulli(0.3))), obs=y)
+
+    draw = {"shift": 2.0, "z": np.array([0, 1, 0])}
+    terms = jax.jit(mcjax.from_numpyro(model).log_likelihood)(draw)["y"]
+    np.testing.assert_allclose(np.exp(terms), 0.7 * stats.norm.pdf(y) + 0.3 * stats.norm.pdf(y, 2))
+
+
+def backwards(y):
+    def step(_, row):
+        z = sample("z", dist.DiscreteUniform(0, row["top"]))
+        shares = sample("shares", dist.Dirichlet(jnp.ones(2)))
+        numpyro.deterministic("copies", jnp.append(shares, z))
+        sample("y", dist.Normal(z + shares[0] + sample("x", dist.Normal())), obs=row["y"])
+        return None, None
+
+    scan(step, None, {"y": y, "top": np.array([1, 2, 3])}, reverse=True)
+
+
+def test_a_reversed_scan_keeps_the_order_of_its_trace():
+    y, z = np.array([0.0, 1.0, 5.0]), np.array([0, 1, 3])
+    model = mcjax.from_numpyro(backwards, y)
+    position = {"z": z, "shares": np.array([[-1.0], [0.0], [2.0]]), "x": np.array([0.1, 0.2, 0.4])}
+    assert np.isfinite(jax.jit(model.logdensity)(position))
+    draw = jax.jit(model.track)(position)
+    np.testing.assert_array_equal(draw["z"], z)
+    np.testing.assert_allclose(draw["copies"], np.column_stack([draw["shares"], z]))
+    chances = stats.norm.pdf(y - draw["shares"][:, 0] - draw["x"], np.arange(4)[:, None])
+    expected = [chances[: top + 1, top - 1].mean() for top in (1, 2, 3)]
+    np.testing.assert_allclose(np.exp(jax.jit(model.log_likelihood)(draw)["y"]), expected)
 
 
 def angle():
