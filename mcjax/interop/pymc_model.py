@@ -18,6 +18,7 @@ from mcjax.api import sample
 from mcjax.constraints import circular
 from mcjax.errors import ArgumentError
 from mcjax.interop.pymc_graph import Values, jax_function
+from mcjax.interop.pymc_likelihood import PointwiseLikelihood
 from mcjax.interop.pymc_result import Labels, PyMCResult, with_float64
 from mcjax.interop.pymc_supports import circular_names, discrete_supports
 from mcjax.kernels.base import Kernel
@@ -65,7 +66,8 @@ def from_pymc(model: Any) -> "PyMCModel":
         )
         labels = Labels.of(model)
     kernel = default_with_integers(supports) if supports else None
-    return PyMCModel(init, dict.fromkeys(angles, circular), kernel, logdensity, track, labels)
+    parts = logdensity, track, labels, PointwiseLikelihood(model)
+    return PyMCModel(init, dict.fromkeys(angles, circular), kernel, *parts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +86,7 @@ class PyMCModel:
     _logdensity: Callable[[Values], Values] = field(repr=False)
     _track: Callable[[Values], Values] = field(repr=False)
     _labels: Labels = field(repr=False)
+    _likelihood: PointwiseLikelihood = field(repr=False)
 
     @with_float64
     def sample(
@@ -115,6 +118,14 @@ class PyMCModel:
     def track(self, position: Values) -> Values:
         """The free variables, untransformed, and the deterministic variables at a position."""
         return self._track(position)
+
+    @with_float64
+    def log_likelihood(self, draw: Values) -> Values:
+        """The pointwise log-likelihood of each observed variable, for `Result.to_datatree`.
+
+        Labels and hidden states are summed out, given the other observations, as LOO needs.
+        """
+        return self._likelihood(draw, self.kernel)
 
     def _read_init(self, given: Any) -> Values:
         """`init`, with the values that the user gives in place of its own."""

@@ -1,5 +1,7 @@
 """Discrete variables, against exact sums."""
 
+import arviz as az
+import jax
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -7,7 +9,9 @@ import pytest
 from scipy import special, stats
 
 import mcjax
-from tests.assertions import assert_chain_mean
+from tests.assertions import assert_chain_mean, assert_within_errors
+from tests.interop.pymc_models.test_supports import markov_chain
+from tests.kernels.test_switches import MODELS, X, Y
 
 
 @pytest.mark.slow
@@ -88,3 +92,57 @@ def test_a_missing_count_is_imputed():
     draws = mcjax.from_pymc(model).sample(key=0).draws
     assert_chain_mean(draws["y"][..., 2], 14 / 4)
     assert (draws["y"][..., 1] == 5).all()
+
+
+@pytest.mark.slow
+def test_a_regression_that_is_switched_on_or_off():
+    with pm.Model() as model:
+        on, b = pm.Bernoulli("on", 0.5), pm.Normal("b", 0, 10, shape=10)
+        pm.Normal("y", on * pt.dot(X, b), observed=Y)
+    result = mcjax.from_pymc(model).sample(key=0)
+    assert result.draws["on"].all()
+    evidence, truth = result.log_evidence(key=1), special.logsumexp(MODELS["all or none"][2], b=0.5)
+    assert_within_errors(evidence.value, truth, evidence.stderr)
+    assert (az.bfmi(result.to_datatree())["energy"] > 0.3).all()
+
+
+@pytest.mark.slow
+def test_a_markov_chain_stays_among_its_states():
+    moves = np.array([[0.9, 0.1, 0.0], [0.0, 0.8, 0.2], [0.3, 0.0, 0.7]])
+    with pm.Model() as model:
+        markov_chain("state", pt.switch(pm.Normal("x") < 99, moves, -1), 6)
+    result = mcjax.from_pymc(model).sample(key=0)
+    assert "discrete.n_steps" not in result.stats  # it was summed out
+    state = result.draws["state"]
+    chances = [np.linalg.matrix_power(moves, t).mean(0) for t in range(6)]
+    assert_chain_mean(state[..., None] == np.arange(3), chances)
+
+
+@pytest.mark.slow
+def test_impossible_values_do_not_make_a_variable_frozen():
+    with pm.Model() as model:
+        only, fixed = pm.Categorical("only", [0, 0, 1, 0]), pm.DiracDelta("fixed", 3)
+        pm.Normal("x", only + fixed + pm.Categorical("ends", [0.5, 0, 0, 0.5]))
+    result = mcjax.from_pymc(model).sample(key=0)
+    assert result.diagnosis.ok
+    assert_chain_mean(result.draws["x"], 6.5)
+
+
+def test_a_label_that_counts_from_one_cannot_index_an_array():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("means", shape=3)[pm.DiscreteUniform("k", 1, 3)], observed=1.0)
+    with pytest.raises(mcjax.DensityError, match="k can be 3"):
+        mcjax.from_pymc(model).sample(key=0)
+
+
+def test_the_log_likelihood_sums_over_labels_and_keeps_its_data():
+    y = np.array([-0.5, 0.2, 3.0])
+    with pm.Model() as model:
+        shift, label = pm.HalfNormal("shift"), pm.Bernoulli("label", 0.3, shape=3)
+        pm.Normal("y", shift * label, 1 + label, observed=pm.Data("seen", y))
+        read = mcjax.from_pymc(model)
+        pm.set_data({"seen": y + 1})
+    terms = jax.jit(read.log_likelihood)({"shift": 2.0, "label": np.array([0, 1, 0])})["y"]
+    np.testing.assert_allclose(
+        np.exp(terms), 0.7 * stats.norm.pdf(y) + 0.3 * stats.norm.pdf(y, 2, 2)
+    )
