@@ -14,13 +14,15 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-# A fit has converged when a step gains less log-density than this, and changes no entry of the
-# whitened curvature by more than this. The step is still taken, and leaves a far smaller error.
+# A fit has converged when a step gains less log-density than this, and the whitened curvature
+# is within this of one. The step is still taken, and leaves a far smaller error.
 GAIN_TOLERANCE, CURVATURE_TOLERANCE = 1.0, 0.7
 # These shares of Newton's step are tried at once.
 STEP_SHARES = np.array([0, 1, 2, 1 / 2, 1 / 4, 1 / 16, 1 / 64, 1 / 1024])
 # The whitened curvature that is assumed at the least, and where the density is not finite.
 FLATTEST, AT_A_WALL = 1e-6, 1e2
+# It is also at least so many roundings of the greatest, so that it has a Cholesky factor.
+ROUNDINGS = 100
 # The points that are evaluated together hold at most about this many values in their largest array.
 BATCH_VALUES = 2**21
 
@@ -68,20 +70,18 @@ def fit_normal(
         curvature = (gradients[size:] - gradients[:size]) @ fit.factor / 2
         is_finite = jnp.isfinite(slope) & jnp.isfinite(curvature).all(1)
         curvature = jnp.where(is_finite & is_finite[:, None], curvature, AT_A_WALL * identity)
-        # Away from the mode the curvature need not be positive, and then only its diagonal is used.
-        root = jnp.linalg.cholesky(curvature)
-        diagonal = jnp.sqrt(jnp.maximum(abs(jnp.diagonal(curvature)), FLATTEST))
-        is_positive = (jnp.diagonal(root) > FLATTEST**0.5).all()
-        inverse = solve_triangular(
-            jnp.where(is_positive, root, identity * diagonal), identity, lower=True
-        )
+        # Away from the mode the curvature need not be positive, so its size is used in its place.
+        sizes, axes = jnp.linalg.eigh(curvature)
+        floor = jnp.maximum(FLATTEST, ROUNDINGS * np.finfo(dtype).eps * abs(sizes).max())
+        root = jnp.linalg.cholesky(axes * jnp.maximum(abs(sizes), floor) @ axes.T)
+        inverse = solve_triangular(root, identity, lower=True)
         factor = fit.factor @ inverse.T
         step = factor @ (inverse @ jnp.where(is_finite, slope, 0))
         tried = fit.centre + STEP_SHARES.astype(dtype)[:, None] * step
         heights = jnp.nan_to_num(jax.vmap(density)(tried), nan=-np.inf, neginf=-np.inf)
         best = jnp.argmax(heights)
-        is_steady = abs(curvature - identity).max() < CURVATURE_TOLERANCE
-        has_converged = is_positive & is_steady & (heights[best] - heights[0] < GAIN_TOLERANCE)
+        is_steady = abs(sizes - 1).max() < CURVATURE_TOLERANCE
+        has_converged = is_steady & (heights[best] - heights[0] < GAIN_TOLERANCE)
         return NormalFit(tried[best], factor, heights[best], has_converged, fit.evaluations + cost)
 
     def goes_on(fit: NormalFit) -> Array:

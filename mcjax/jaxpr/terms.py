@@ -119,11 +119,18 @@ def _parts(equation: Any, makers: dict[Any, Any], with_checks: bool) -> list[tup
             parts = [(finite[0], 1.0)]
     may_shrink = name in ("reduce_sum", "concatenate", "stack")
     is_linear = all(
-        jnp.issubdtype(x.aval.dtype, jnp.floating)
+        _rank(output.dtype) >= _rank(x.aval.dtype) > 0
         and (may_shrink or isinstance(x, Literal) or x.aval.size == output.size)
         for x, _ in parts
     )
-    return parts if is_linear and jnp.issubdtype(output.dtype, jnp.floating) else []
+    return parts if is_linear else []
+
+
+def _rank(dtype: Any) -> int:
+    """2 for floats, 1 for integers whose sums can be trusted not to wrap around, and else 0."""
+    if jnp.issubdtype(dtype, jnp.floating):
+        return 2
+    return int(jnp.issubdtype(dtype, jnp.signedinteger) and dtype.itemsize >= 4)
 
 
 def _is_total(variable: Any, makers: dict[Any, Any]) -> bool:

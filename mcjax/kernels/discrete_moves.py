@@ -243,15 +243,22 @@ class DiscreteMovesTuner(CompositeTuner):
 
 
 def _switches(model: Model, may_move: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The sites that jump, and the coordinates that they carry; none if those are too many."""
-    hanging = FactorGraph.of(model.by_leaf.terms).switches(model.layout.discrete)
-    sites: list[int] = []
-    for leaf in model.layout.leaves:
-        own = [i for i in range(leaf.start, leaf.stop) if i in hanging and may_move[i]]
+    """The sites that jump, and the coordinates that they carry."""
+    layout = model.layout
+    found, sites = FactorGraph.of(model.by_leaf.terms).switches(layout.discrete), list[int]()
+    for leaf in layout.leaves:
+        own = [i for i in range(leaf.start, leaf.stop) if i in found and may_move[i]]
         # One odd site, such as the first of a chain, does not keep its leaf from being summed.
         sites += own * (2 * len(own) >= int(leaf.free(may_move).sum()))
-    carried = np.unique([index for site in sites for index in hanging[site]])
-    return np.array(sites if len(carried) <= MAX_CARRIED else [], int), carried
+    is_near = np.zeros(layout.size, bool)
+    for site in sites:
+        is_near[found[site].near] = True
+    # If not all can be carried, the large leaves stay behind, as a mixed model's effects may.
+    carried: list[int] = []
+    for part in sorted((x.start + np.flatnonzero(x.free(is_near)) for x in layout.leaves), key=len):
+        carried += part.tolist() * (len(carried) + len(part) <= MAX_CARRIED)
+    sites = [site for site in sites if np.isin(found[site].hanging, carried).any()]
+    return np.array(sites, int), np.sort(carried)
 
 
 def _suits_hmc(summation: Summation, by_leaf: ByLeaf, init: np.ndarray) -> bool:

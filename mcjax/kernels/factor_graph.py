@@ -14,6 +14,13 @@ from mcjax.jaxpr.terms import Terms
 SWITCH_SHARE = 0.25
 
 
+class Switch(NamedTuple):
+    """The continuous coordinates that share a factor with a site, and those that hang on it."""
+
+    near: np.ndarray
+    hanging: np.ndarray
+
+
 class FactorGraph(NamedTuple):
     """Which sites each factor involves. A factor is the sum of the terms that have the same sites.
 
@@ -71,8 +78,8 @@ class FactorGraph(NamedTuple):
                 seen.update(path)
         return paths if len(seen) == len(chosen) else None  # the others lie on cycles
 
-    def switches(self, is_site: np.ndarray) -> dict[int, np.ndarray]:
-        """The sites on which a continuous coordinate hangs, each with those that share its factors.
+    def switches(self, is_site: np.ndarray) -> dict[int, Switch]:
+        """The sites on which a continuous coordinate hangs.
 
         An indicator in variable selection is such a switch: its coefficient may be so far from
         where the other value would have it that neither can move alone. A label in a mixture is
@@ -88,8 +95,8 @@ class FactorGraph(NamedTuple):
         found = {}
         for site, shared in sorted(own.items()):
             near, counts = np.unique(np.concatenate(shared), return_counts=True)
-            if (counts > SWITCH_SHARE * totals[near]).any():
-                found[site] = near
+            if len(hanging := near[counts > SWITCH_SHARE * totals[near]]):
+                found[site] = Switch(near, hanging)
         return found
 
     def site_sums(self, terms: Array, num_sites: int) -> Array:

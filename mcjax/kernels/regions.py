@@ -45,7 +45,8 @@ class Regions:
         is_integer = self._model.layout.discrete
         if is_integer.all() or not is_integer.any():
             return {}
-        own = FactorGraph.of(self._model.by_leaf.terms).switches(is_integer)
+        found = FactorGraph.of(self._model.by_leaf.terms).switches(is_integer)
+        own = {site: switch.near for site, switch in found.items()}
         every = np.unique(np.concatenate([np.zeros(0, int), *own.values()]))
         return dict.fromkeys(own, every) if len(every) <= MAX_CARRIED else own
 

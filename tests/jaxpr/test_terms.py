@@ -49,6 +49,8 @@ CASES = {
     "normal vectors": (normal_vectors, 1),
     "branches": (lambda z: jnp.sin(lax.cond(False, jnp.flip, jnp.copy, z)).sum(), 2),
     "slices": (lambda z: jnp.asarray(TABLE)[z[:-1], z[1:]].sum(), 2),
+    "counted": (lambda z: 0.5 * (z[:-1] == z[1:]).sum() - 0.2 * (2 * z - 1).sum(), 2),
+    "rounded": (lambda z: 0.5 * (z / 2).sum().astype(int), SIZE),
     "scan": (chain, 2),
     "reversed scan": (reversed_chain, 2),
     "groups": (lambda z: jnp.sin(jax.ops.segment_sum(z, GROUPS, 3)).sum(), 3),

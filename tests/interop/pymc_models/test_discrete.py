@@ -110,11 +110,11 @@ def test_a_regression_that_is_switched_on_or_off():
 def test_a_markov_chain_stays_among_its_states():
     moves = np.array([[0.9, 0.1, 0.0], [0.0, 0.8, 0.2], [0.3, 0.0, 0.7]])
     with pm.Model() as model:
-        markov_chain("state", pt.switch(pm.Normal("x") < 99, moves, -1), 6)
+        markov_chain("state", pt.switch(pm.Normal("x") < 99, moves, -1), 20)
     result = mcjax.from_pymc(model).sample(key=0)
     assert "discrete.n_steps" not in result.stats  # it was summed out
     state = result.draws["state"]
-    chances = [np.linalg.matrix_power(moves, t).mean(0) for t in range(6)]
+    chances = [np.linalg.matrix_power(moves, t).mean(0) for t in range(20)]
     assert_chain_mean(state[..., None] == np.arange(3), chances)
 
 
