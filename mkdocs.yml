@@ -70,10 +70,12 @@ nav:
       - numpyro.md
       - pymc.md
       - bambi.md
+      - stan.md
       - black-box.md
   - Your results:
       - arviz-and-plots.md
       - diagnostics.md
+      - validation.md
       - evidence.md
   - Larger jobs:
       - large-runs.md

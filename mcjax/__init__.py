@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from mcjax.interop.bambi_model import from_bambi
     from mcjax.interop.black_box import black_box
     from mcjax.interop.pymc_model import from_pymc
+    from mcjax.interop.stan_model import from_stan
+    from mcjax.validation.cross_validation import cross_validate
 
 __all__ = [
     "ArgumentError",
@@ -41,6 +43,7 @@ __all__ = [
     "black_box",
     "conjugate",
     "constraints",
+    "cross_validate",
     "diagnostics",
     "distributions",
     "expectation",
@@ -48,6 +51,7 @@ __all__ = [
     "from_bambi",
     "from_numpyro",
     "from_pymc",
+    "from_stan",
     "importance_sample",
     "integrate",
     "inverse_cdf_sample",
@@ -68,8 +72,10 @@ provide_moved_modules()
 _LAZY = ("conjugate", "markov", "plots")
 _LAZY_FUNCTIONS = {
     "black_box": "interop.black_box",
+    "cross_validate": "validation.cross_validation",
     "from_bambi": "interop.bambi_model",
     "from_pymc": "interop.pymc_model",
+    "from_stan": "interop.stan_model",
 }
 
 

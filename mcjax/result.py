@@ -176,7 +176,10 @@ class Result(Output):
             observed_data: the observations, laid out like one of those predictions.
         """
         self._require_draws()
-        groups = {"posterior": self._deferring_draws(), "sample_stats": self.stats}
+        # ArviZ's BFMI needs "energy", which a Gibbs sampler reports under its HMC block's name.
+        energies = [x for name, x in self.stats.items() if name.endswith(".energy")]
+        stats = ({"energy": energies[0]} if len(energies) == 1 else {}) | self.stats
+        groups = {"posterior": self._deferring_draws(), "sample_stats": stats}
         if log_likelihood is not None:
             terms = predictive.evaluate("log_likelihood", log_likelihood, *self._source, data)
             groups["log_likelihood"] = terms

@@ -6,10 +6,10 @@ sites are in the position as they are.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,8 @@ from mcjax._util.jax_settings import entry_point
 from mcjax.api import sample, sample_models
 from mcjax.engine.results import Results
 from mcjax.errors import ArgumentError, StartError
-from mcjax.interop import numpyro_discrete, numpyro_shares
+from mcjax.interop import numpyro_discrete, numpyro_shares, numpyro_validation
+from mcjax.interop.numpyro_atoms import require_no_atom
 from mcjax.interop.numpyro_circular import angle_constraints
 from mcjax.interop.numpyro_prior import with_prior
 from mcjax.interop.numpyro_simulator import latent_values, make_simulator
@@ -31,6 +32,7 @@ from mcjax.interop.numpyro_sites import (
     Site,
     Values,
     bijection,
+    in_trace_order,
     is_data,
     is_discrete,
     is_imputed,
@@ -39,11 +41,18 @@ from mcjax.interop.numpyro_sites import (
     observations_in_jax,
     require_no_subsampling,
 )
+from mcjax.interop.observed import read_var_names
 from mcjax.jaxpr.program import Program
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.default import default_with_integers
 from mcjax.result import Result
 from mcjax.target.constraint import Constraint
+
+if TYPE_CHECKING:  # these load on first use, so that `import mcjax` stays quick
+    from mcjax.validation.calibration import Calibration
+    from mcjax.validation.cross_validation import CrossValidation
+
+T = TypeVar("T")
 
 
 @entry_point
@@ -63,6 +72,7 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> "Nu
         sites = BoundModel(model, args, kwargs).survey()
         for site in sites.values():
             require_no_subsampling(site)
+            require_no_atom(site)
         latent = {name: site for name, site in sites.items() if is_latent(site)}
         simplexes.extend(name for name, site in latent.items() if numpyro_shares.is_simplex(site))
         discrete.extend(name for name, site in latent.items() if is_discrete(site))
@@ -123,22 +133,17 @@ class NumPyroModel:
         self, *, key: Any, track: Callable[..., Any] | None = None, **options: Any
     ) -> Result:
         """`mcjax.sample` on this model, with its options. `track` gets the constrained sites."""
-        self._refuse(options.keys() & {"data", "constraints"})
+        options = self._with_defaults(options)
         if track is not None:
             require_callable("track", track)
         record = self.track if track is None else lambda position: track(self.track(position))
-        options |= {"kernel": options.get("kernel") or self.kernel, "constraints": self.constraints}
-        begin = partial(sample, self.logdensity, key=key, track=record, **options)
 
-        def run(init: Values) -> Result:
-            return self._described(begin(init=init), track)
+        def run(init: Values, options: dict[str, Any]) -> Result:
+            return self._described(
+                sample(self.logdensity, init, key=key, track=record, **options), track
+            )
 
-        if "init" in options or options.get("starts") is not None:
-            return run(init=options.get("init", self.init))
-        try:
-            return run(init=self.init)
-        except StartError:
-            return run(init=self.init | self._call.prior_medians())
+        return self._from_some_start(run, options)
 
     def sample_many(self, *, key: Any, data: Any, **options: Any) -> Results[Result]:
         """`mcjax.sample_many` on this model, with its options. `track` gets the constrained sites.
@@ -159,6 +164,51 @@ class NumPyroModel:
         options["constraints"] = self.constraints
         return sample_models(model_for, self.init, key=key, data=data, **options)
 
+    @entry_point
+    def cross_validate(
+        self,
+        *,
+        key: Any,
+        folds: Any = "loo",
+        var_names: str | Sequence[str] | None = None,
+        **options: Any,
+    ) -> "CrossValidation":
+        """`mcjax.cross_validate` on this model, with its options.
+
+        `var_names` picks the observed sites to predict; by default, all. The others, and the
+        factors, stay in every fit.
+        """
+        from mcjax.validation.cross_validation import validate
+
+        options = self._with_defaults(options)
+        names = read_var_names(var_names, numpyro_validation.observed_names(self._call))
+
+        def split(position: Values) -> tuple[jax.Array, Values]:
+            terms: Values = {}
+            rest = numpyro_validation.without_likelihood(self._call, names, terms)
+            return replace(self, _call=rest).logdensity(position), terms
+
+        return self._from_some_start(lambda x, rest: validate(split, x, key, folds, rest), options)
+
+    @entry_point
+    def calibrate(self, *, key: Any, num_data_sets: int, **options: Any) -> "Calibration":
+        """Check by simulation that fits of this model recover what made their data.
+
+        It draws the latent sites from their priors and the observed ones from those, fits each
+        such data set, and tests the ranks of the true values. The options are those of `sample`.
+        """
+        from mcjax.validation.calibration import calibrate
+
+        def model_for(data_set: Values) -> NumPyroModel:
+            return replace(self, _call=numpyro_validation.with_observations(self._call, data_set))
+
+        options = self._with_defaults(options)
+        init, simulate = (
+            options.pop("init", self.init),
+            partial(numpyro_validation.simulate, self._call),
+        )
+        return calibrate(simulate, model_for, init, key, num_data_sets, options)
+
     def logdensity(self, position: Values) -> jax.Array:
         """The joint log-density at an unconstrained position, with its Jacobian."""
         total, sites = self._run(position)
@@ -175,19 +225,28 @@ class NumPyroModel:
         from numpyro.infer.util import constrain_fn
 
         model, args, kwargs = self._call
-        known = {name: numpyro_shares.recorded(position[name]) for name in self._simplexes}
-        known |= self._integers(position)
-        others = {name: x for name, x in position.items() if name not in known}
-        given = handlers.substitute(model, data=known)
-        with HANDLER_LOCK, handlers.seed(rng_seed=0):
-            return known | constrain_fn(given, args, kwargs, others, return_deterministic=True)
+        shares = {name: numpyro_shares.recorded(position[name]) for name in self._simplexes}
+        integers = self._integers(position)
+        others = {name: x for name, x in position.items() if name not in shares | integers}
+        given = handlers.substitute(in_trace_order(model, integers), data=shares)
+        with HANDLER_LOCK, handlers.seed(rng_seed=0), handlers.trace() as sites:
+            rest = constrain_fn(given, args, kwargs, others, return_deterministic=True)
+        # The position holds a reversed scan's shares in the order of its steps.
+        shares = {name: sites[name]["value"].reshape(x.shape) for name, x in shares.items()}
+        return shares | integers | rest
 
     def log_likelihood(self, draw: Values) -> Values:
-        """The pointwise log-likelihood of each observed site, for `Result.to_datatree`."""
+        """The pointwise log-likelihood of each observed site, for `Result.to_datatree`.
+
+        Labels and hidden states are summed out, given the other observations, as LOO needs.
+        """
         sites = self._call.sites(0, data=latent_values(draw, self.init))
         terms = {name: x["fn"].log_prob(x["value"]) for name, x in sites.items() if is_data(x)}
         if not terms:
-            raise ArgumentError("model has no observed sites. Pass its data to from_numpyro.")
+            raise ArgumentError(numpyro_validation.NO_DATA)
+        if self._discrete:
+            latent = latent_values(draw, self.init)
+            return numpyro_discrete.log_likelihood(self._call, latent, self.kernel)
         return terms
 
     def simulator(self, /, *args: Any, **kwargs: Any) -> Callable[[jax.Array, Values], Values]:
@@ -209,7 +268,7 @@ class NumPyroModel:
 
         model, args, kwargs = self._call
         others = {k: x for k, x in position.items() if k not in self._simplexes + self._discrete}
-        given = handlers.substitute(model, data=self._integers(position))
+        given = in_trace_order(model, self._integers(position))
         exact = handlers.substitute(given, substitute_fn=partial(numpyro_shares.mend, position))
         with (
             HANDLER_LOCK,
@@ -218,6 +277,23 @@ class NumPyroModel:
             handlers.trace() as sites,
         ):
             return -potential_energy(exact, args, kwargs, others), sites
+
+    def _with_defaults(self, options: dict[str, Any]) -> dict[str, Any]:
+        """The user's options, with the model's own kernel and constraints."""
+        self._refuse(options.keys() & {"data", "constraints"})
+        kernel = options.get("kernel") or self.kernel
+        return options | {"kernel": kernel, "constraints": self.constraints}
+
+    def _from_some_start(
+        self, run: Callable[[Values, dict[str, Any]], T], options: dict[str, Any]
+    ) -> T:
+        """`run(init, options)` from the user's start, or else zero, or else the priors' medians."""
+        if "init" in options or options.get("starts") is not None:
+            return run(options.pop("init", self.init), options)
+        try:
+            return run(self.init, options)
+        except StartError:
+            return run(self.init | self._call.prior_medians(), options)
 
     @staticmethod
     def _refuse(options: set[str]) -> None:

@@ -6,6 +6,7 @@ The exception is an angle, whose transform in PyMC repeats the density along the
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -18,8 +19,13 @@ from mcjax.api import sample
 from mcjax.constraints import circular
 from mcjax.errors import ArgumentError
 from mcjax.interop.bambi_backend import warn_if_centred_by_bambi
+from mcjax.interop.pymc_fallbacks import Fallbacks
+from mcjax.interop.pymc_fits import ManyFits
 from mcjax.interop.pymc_graph import Values, jax_function
+from mcjax.interop.pymc_likelihood import PointwiseLikelihood
+from mcjax.interop.pymc_priors import require_no_atoms
 from mcjax.interop.pymc_result import PyMCResult, labels_of, prior_of, with_float64
+from mcjax.interop.pymc_source import Source
 from mcjax.interop.pymc_supports import circular_names, discrete_supports
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.default import default_with_integers
@@ -41,12 +47,9 @@ def from_pymc(model: Any) -> "PyMCModel":
     Args:
         model: a PyMC model, whose free variables may be continuous or discrete. For a Bambi
             model, use `from_bambi`.
-
-    Raises:
-        DensityError: if an operation of the model has no JAX form. The message names it.
     """
     pymc = require("pymc", "pymc")
-    if not isinstance(model, pymc.Model):
+    if not isinstance(model, (pymc.Model, getattr(pymc, "FrozenModel", pymc.Model))):
         raise ArgumentError(
             f"model is a {type(model).__name__}. Pass a pymc.Model. For a Bambi model, use "
             "mcjax.from_bambi."
@@ -59,10 +62,11 @@ def read_model(model: Any) -> "PyMCModel":
     pytensor = require("pytensor", "pymc")
     if not model.free_RVs:
         raise ArgumentError("model has no free variables. Give it one without observed=.")
+    require_no_atoms(model)
     # PyTensor would run a C++ compiler for seconds to evaluate a few constants once.
     with pytensor.config.change_flags(cxx=""):
         supports, angles = discrete_supports(model), circular_names(model)
-        init = {name: np.asarray(x) for name, x in model.initial_point(random_seed=0).items()}
+        init = _initial_point(model)
         init |= {name: circular.constrain(circular.unconstrain(init[name])) for name in angles}
         variables = [*model.free_RVs, *model.deterministics]
         values = model.replace_rvs_by_values(variables)
@@ -74,11 +78,30 @@ def read_model(model: Any) -> "PyMCModel":
         labels, prior = labels_of(model), prior_of(model, track, init)
     kernel = default_with_integers(supports) if supports else None
     constraints = dict.fromkeys(angles, circular)
-    return PyMCModel(init, constraints, kernel, logdensity, track, labels, _prior=prior)
+    fallbacks = Fallbacks.of(model, logdensity, supports)
+    return PyMCModel(
+        init,
+        constraints,
+        kernel,
+        logdensity,
+        track,
+        labels,
+        PointwiseLikelihood(model),
+        _fallbacks=fallbacks,
+        _prior=prior,
+        _source=Source.of(model),
+    )
+
+
+def _initial_point(model: Any) -> Values:
+    """PyMC's own, with zero where that is not finite, as for an ordered variable of equal means."""
+    with np.errstate(all="ignore"):
+        point = model.initial_point(random_seed=0)
+    return {name: np.where(np.isfinite(x), x, np.zeros_like(x)) for name, x in point.items()}
 
 
 @dataclass(frozen=True, eq=False)
-class PyMCModel:
+class PyMCModel(ManyFits):
     """A PyMC model with its data.
 
     Attributes:
@@ -93,7 +116,10 @@ class PyMCModel:
     _logdensity: Callable[[Values], Values] = field(repr=False)
     _track: Callable[[Values], Values] = field(repr=False)
     _labels: Labels = field(repr=False)
+    _source: Source = field(repr=False, kw_only=True)
     _prior: PriorMaker = field(repr=False, kw_only=True)
+    _fallbacks: Fallbacks = field(repr=False, kw_only=True)
+    _likelihood: PointwiseLikelihood = field(repr=False)
 
     @with_float64
     def sample(
@@ -109,11 +135,8 @@ class PyMCModel:
             require_callable("track", track)
         record = self.track if track is None else lambda position: track(self.track(position))
         init = self._read_init(options.pop("init", {}))
-        if options.get("kernel") is None:
-            options["kernel"] = self.kernel
-        result = sample(
-            self.logdensity, init, key=key, constraints=self.constraints, track=record, **options
-        )
+        run = partial(sample, init=init, key=key, constraints=self.constraints, track=record)
+        result = self._fallbacks.sample(run, self.logdensity, self.kernel, options)
         return self._described(result, track)
 
     @with_float64
@@ -129,6 +152,14 @@ class PyMCModel:
     def _described(self, result: Result, track: Any) -> Result:
         """A result of this model, with its labels. The user's `track` may alter the draws."""
         return PyMCResult.labelled(result, self._labels, self._prior if track is None else None)
+
+    @with_float64
+    def log_likelihood(self, draw: Values) -> Values:
+        """The pointwise log-likelihood of each observed variable, for `Result.to_datatree`.
+
+        Labels and hidden states are summed out, given the other observations, as LOO needs.
+        """
+        return self._likelihood(draw, self.kernel)
 
     def _read_init(self, given: Any) -> Values:
         """`init`, with the values that the user gives in place of its own."""
