@@ -42,6 +42,7 @@ from mcjax.interop.numpyro_sites import (
     require_no_subsampling,
 )
 from mcjax.interop.observed import read_var_names
+from mcjax.interop.summed_likelihood import summed_log_likelihood
 from mcjax.jaxpr.program import Program
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.default import default_with_integers
@@ -188,7 +189,11 @@ class NumPyroModel:
             rest = numpyro_validation.without_likelihood(self._call, names, terms)
             return replace(self, _call=rest).logdensity(position), terms
 
-        return self._from_some_start(lambda x, rest: validate(split, x, key, folds, rest), options)
+        def run(init: Values, options: dict[str, Any]) -> "CrossValidation":
+            summed = self.kernel and partial(summed_log_likelihood, split, kernel=self.kernel)
+            return validate(split, init, key, folds, options, summed)
+
+        return self._from_some_start(run, options)
 
     @entry_point
     def calibrate(self, *, key: Any, num_data_sets: int, **options: Any) -> "Calibration":

@@ -18,6 +18,7 @@ from mcjax.interop.pymc_graph import Values
 from mcjax.interop.pymc_result import PyMCResult, with_float64
 from mcjax.interop.pymc_simulator import simulate
 from mcjax.interop.pymc_source import LOGDENSITY, Source, input_name
+from mcjax.interop.summed_likelihood import summed_log_likelihood
 from mcjax.result import Result
 from mcjax.storage.contents import Output
 from mcjax.validation.calibration import Calibration, calibrate
@@ -68,7 +69,9 @@ class ManyFits:
         """
         init, options = self._with_defaults(options)
         names = read_var_names(var_names, self._source.observed_names())
-        return validate(self._source.split(self.init, names), init, key, folds, options)
+        split = self._source.split(self.init, names)
+        summed = self.kernel and partial(summed_log_likelihood, split, kernel=self.kernel)
+        return validate(split, init, key, folds, options, summed)
 
     @with_float64
     @entry_point

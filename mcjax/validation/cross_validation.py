@@ -116,12 +116,23 @@ def cross_validate(
 
 
 def validate(
-    split: Split, init: Any, key: Any, folds: Any, options: dict[str, Any]
+    split: Split,
+    init: Any,
+    key: Any,
+    folds: Any,
+    options: dict[str, Any],
+    summed: Callable[[Any], Any] | None = None,
 ) -> CrossValidation:
-    """`cross_validate`, for a model that gives its log prior and its terms together."""
+    """`cross_validate`, for a model that gives its log prior and its terms together.
+
+    `summed(position)` gives the terms with their discrete labels summed out, for reweighting.
+    """
     began, seed, options = time.monotonic(), key_words(key), _checked(options)
     likelihood = Likelihood(split, _layout(init, options))
     chosen = read_folds(folds, likelihood.layout, seed)
+    reweighted = likelihood
+    if summed is not None and chosen is None:
+        reweighted = Likelihood(lambda x: (0.0, summed(x)), _layout(init, options))
     with_arviz.statistics()
 
     # Only importance sampling needs many draws. Elsewhere their error is small beside `stderr`.
@@ -131,7 +142,7 @@ def validate(
         refitted, stop = np.zeros(likelihood.count, bool), failures.unfinished(stops[0], "all")
         return _outcome(likelihood, chosen, fit, scores, fitted, refitted, (stop,), 0)
     with Progress(options.get("progress")) as bar:
-        for block, terms in likelihood.in_blocks(fit.draws, np.arange(likelihood.count)):
+        for block, terms in reweighted.in_blocks(fit.draws, np.arange(likelihood.count)):
             bar.show("scoring", block[0] / likelihood.count)
             # A term that is always zero is that of a masked observation, which does not count.
             fitted[block] = np.where(terms.any((0, 1)), log_mean(terms), np.nan)
@@ -143,7 +154,7 @@ def validate(
     refitter = Refitter(likelihood, fit.draws, batches, scores)
     if chosen is None:
         # No Pareto k shows that importance sampling fails for these.
-        unseen = likelihood.bounding(fit.draws) | likelihood.with_own_label(fit.draws)
+        unseen = likelihood.bounding(fit.draws) | reweighted.with_own_label(fit.draws)
         scores.is_unreliable[unseen] = True
         singles = np.flatnonzero(scores.is_unreliable)
         scores.put(singles, Scores.unknown(len(singles)))

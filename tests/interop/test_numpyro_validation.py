@@ -80,6 +80,7 @@ def test_an_observation_that_fixes_its_own_label_is_scored_without_that():
     variance = 1 / (100 + 2)
     truth = stats.norm.logpdf(errors, variance * (errors.sum() - errors), np.sqrt(1 + variance))
     assert_scores(found, truth - np.log(2))
+    assert not found.refitted.any()
 
 
 def walk(y):
