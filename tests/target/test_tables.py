@@ -117,9 +117,10 @@ REFUSED = {
     "broadcast": (lambda a, u: u * a - u.mean("j"), U, "the dim"),
     "coordinates": (lambda a, u: (u - a) * u[::-1], FORWARDS, "different orders"),
     "labels": (lambda a, d: d.y.sort_values() - a * d.x, FRAME, "different orders"),
-    "spread": (lambda a, d: (d.y - a * d.x).std(), FRAME, "ddof=1"),
     "centred": (lambda a, d: (z := a * d[["x", "y"]]) - z.mean(), FRAME, "axis=0"),
     "by column": (lambda a, d: (a * d[["x", "y"]]).mean().sum(), FRAME, "axis=0"),
+    "squared": (lambda a, d: ((a * d[["x", "y"]]).sum() ** 2).sum(), FRAME, "axis=0"),
+    "negated": (lambda a, d: (-(a * d[["x", "y"]]).max()).max(), FRAME, "axis=0"),
 }
 
 
@@ -129,6 +130,20 @@ def test_what_labels_would_decide_is_refused_once_a_parameter_has_removed_them(
 ):
     with pytest.raises(DensityError, match=text):
         computed(lambda a, d: jnp.sum(function(a, d)), data)
+
+
+@pytest.mark.parametrize(
+    "text", ["z.mean()", "z.max()", "z.sum() ** 2", "(2 * z.sum()).sum()", "z.mean().mean()"]
+)
+def test_a_frame_with_a_parameter_may_be_reduced_to_one_number(text):
+    value = computed(lambda a, d: eval(text, {"z": a * d[["x", "y"]]}), FRAME)
+    assert value == pytest.approx(eval(text, {"z": A * MATRIX}))
+
+
+def test_the_spread_of_residuals_is_that_of_an_array_with_a_warning():
+    with pytest.warns(DiagnosisWarning, match="^Read as arrays: .*ddof=1"):
+        value = computed(lambda a, d: (d.y - a * d.x).std(), FRAME)
+    assert value == pytest.approx((Y - A * X).std())
 
 
 def scanned(a, d):

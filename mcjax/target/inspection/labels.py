@@ -11,17 +11,21 @@ from jax.extend.core import Literal
 from mcjax.jaxpr.equations import as_closed, called_jaxpr, inner_jaxprs
 from mcjax.target import tables
 from mcjax.target.inspection.call_site import call_site
+from mcjax.target.inspection.doubts import doubt
 from mcjax.target.inspection.traced import Traced
 from mcjax.target.tables import LabelledAxis
-from mcjax.target.user_code import Fault
+from mcjax.target.user_code import Fault, function_name
 
 _OPERATORS = {
     *("add", "sub", "mul", "div", "rem", "pow", "integer_pow", "square", "neg", "abs"),
     *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor", "not"),
     *("convert_element_type", "select_n"),
 }
-_LINEAR = {"add", "sub", "mul", "div", "neg", "convert_element_type"}
+_SCALINGS = {"mul", "div", "neg", "convert_element_type"}
 _REDUCTIONS = {"reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "argmax", "argmin"}
+# Applied to each column and then to the results, these methods give what they do for all entries.
+_REPEATABLE = ("mean", "sum", "prod", "max", "min")
+_OTHER = "other"
 # These libraries divide by n - 1 in `std` and `var`.
 _UNBIASED = {"pandas", "polars", "narwhals"}
 
@@ -30,11 +34,7 @@ class AmbiguousSpread(Fault):
     """`std` or `var` was called with no `ddof` on an array that stands for a series."""
 
     def __init__(self, method: str, name: str, library: str) -> None:
-        super().__init__(
-            f"calls .{method}() on {name}, which came from {library} and is now an array. There "
-            f"it divides by n - 1, and here by n. Write .{method}(ddof=1) for the first, or "
-            f".{method}(ddof=0) for the second."
-        )
+        super().__init__(_divisors(method, name, library))
 
 
 class _Labelled(NamedTuple):
@@ -43,13 +43,14 @@ class _Labelled(NamedTuple):
     Attributes:
         axes: one for each of the value's own.
         is_frame: whether it would be a data frame.
-        is_total: whether it is the sum of a whole frame, where the library sums each column.
+        total: if it is one number for a whole frame, where the library has one for each column,
+            the method that made it. That is `_OTHER` if repeating no method would make the two agree.
     """
 
     library: str
     axes: tuple[LabelledAxis, ...]
     is_frame: bool = False
-    is_total: bool = False
+    total: str | None = None
 
 
 def check_labels(jaxpr: Any, marked: dict[str, Any]) -> None:
@@ -78,7 +79,10 @@ def _follow(jaxpr: Any, inputs: list[Any], marked: dict[str, Any], outer: Any) -
         path, operands = (*outer, equation), read(equation.invars)
         first = operands[0] if operands else None
         if first and first.library in _UNBIASED and (method := _spread_method(path)):
-            raise AmbiguousSpread(method, "a value", first.library)
+            # It may be meant for the array that it is called on, as it is made from a parameter.
+            text = _divisors(method, f"a value{_place(path)}", first.library)
+            doubt("Read as arrays", f"{function_name.get()} {text}")
+            continue
         if (called := called_jaxpr(equation)) is not None:
             results = _follow(as_closed(called).jaxpr, operands, marked, path)
             known.update(zip(equation.outvars, results, strict=True))
@@ -110,20 +114,27 @@ def _result(path: tuple[Any, ...], operands: list[_Labelled]) -> _Labelled | Non
         is_implicit = min(places) == rank - len(places)
         axes = tuple(places.get(i, LabelledAxis()) for i in range(rank))
         return first._replace(axes=axes) if is_implicit and _is_operator(path) else None
-    is_reduced = name in _REDUCTIONS and not rank and (first.is_frame or first.is_total)
+    is_reduced = name in _REDUCTIONS and not rank and (first.is_frame or first.total)
     if is_reduced and _is_method(path) and "axis" not in _keywords(path):
-        # A log-density is one number, so a plain sum is taken to be meant as the sum of all.
-        if first.is_total or name != "reduce_sum" or _calls(path, "_mean"):
+        # A log-density is one number, so a reduction is taken to be meant for all entries, until
+        # its result is used as if it had columns.
+        method = _reducing_method(path)
+        if first.is_frame:
+            return _Labelled(first.library, (), total=method)
+        if method == _OTHER or method != first.total:
             raise _by_column(path)
-        return _Labelled(first.library, (), is_total=True)
     return None
 
 
 def _paired(path: tuple[Any, ...], operands: list[_Labelled], rank: int) -> _Labelled | None:
-    if totals := [x for x in operands if x.is_total]:
-        if path[-1].primitive.name not in _LINEAR or any(x.is_frame for x in operands):
+    if totals := [x for x in operands if x.total]:
+        if any(x.is_frame for x in operands):
             raise _by_column(path)
-        return totals[0] if not rank and path[-1].primitive.name not in ("add", "sub") else None
+        name, (total, *others) = path[-1].primitive.name, totals
+        if rank or name in ("add", "sub"):
+            return None
+        is_scaled = name in _SCALINGS and total.total in ("sum", "mean") and not others
+        return total if is_scaled else total._replace(total=_OTHER)
     whole = [x for x in operands if len(x.axes) == rank]
     if not whole:
         return None
@@ -149,8 +160,9 @@ def _spread_method(path: tuple[Any, ...]) -> str | None:
     return method if is_spread and not _keywords(path) & {"ddof", "correction"} else None
 
 
-def _calls(path: tuple[Any, ...], name: str) -> bool:
-    return any(equation.params.get("name") == name for equation in path)
+def _reducing_method(path: tuple[Any, ...]) -> str:
+    site = call_site(path)
+    return next((x for x in _REPEATABLE if site and f"_{x}" in site.entered), _OTHER)
 
 
 def _is_method(path: tuple[Any, ...]) -> bool:
@@ -172,6 +184,14 @@ def _keywords(path: tuple[Any, ...]) -> set[str]:
 def _place(path: tuple[Any, ...]) -> str:
     site = call_site(path)
     return f" ({site.place})" if site else ""
+
+
+def _divisors(method: str, name: str, library: str) -> str:
+    return (
+        f"calls .{method}() on {name}, which came from {library} and is now an array. There "
+        f"it divides by n - 1, and here by n. Write .{method}(ddof=1) for the first, or "
+        f".{method}(ddof=0) for the second."
+    )
 
 
 def _by_position(path: tuple[Any, ...], what: str) -> Fault:
