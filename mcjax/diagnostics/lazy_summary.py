@@ -45,7 +45,7 @@ class LazySummary(Summary):
         return dict(zip(COLUMNS, self._values[:, rows], strict=True))
 
     def _laid_out(self) -> tuple[Cells, list[str]]:
-        names = [self._names[i] for i in self._shown]
+        names = [self.labels[i] for i in self._shown]
         cells, notes = lay_out(names, self._at(self._shown), self._nested)
         count = len(self) - len(names)
         note = f"The {count:,} rows of {self._omitted} are computed when you ask for them by name."

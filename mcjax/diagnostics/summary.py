@@ -22,7 +22,8 @@ class Summary:
 
     `summary["mean"]` is a column, `summary["mu"]` a row, and `summary["theta"]` the table of
     `theta[0]`, `theta[1]`, ... A column wins over a row of the same name; `row` never gives one.
-    Where a model's coords name the rows, as in `theta[Oslo]`, a row is found by its index too.
+    A model's coords give the rows `labels`, such as `theta[Oslo]`, which are printed in place of the
+    names and find the same rows.
 
     Args:
         names: the name of each row.
@@ -30,8 +31,7 @@ class Summary:
         nested: whether the column `r_hat` holds nested R-hat.
     """
 
-    # If the names have labels, each row's name with indices in their place.
-    _by_index: tuple[str, ...] = ()
+    _labels: tuple[str, ...] = ()
 
     def __init__(
         self, names: Sequence[str], columns: Mapping[str, Any], *, nested: bool = False
@@ -52,6 +52,11 @@ class Summary:
         return self._names
 
     @property
+    def labels(self) -> tuple[str, ...]:
+        """The names of the rows, with a model's coords in place of indices where it has them."""
+        return self._labels or self._names
+
+    @property
     def columns(self) -> tuple[str, ...]:
         """The names of the columns."""
         return tuple(self._columns)
@@ -65,19 +70,15 @@ class Summary:
         """The value in each column for one scalar."""
         if name not in self:
             raise self._missing(name)
-        index = (self._names if name in self._names else self._by_index).index(name)
+        index = (self._names if name in self._names else self._labels).index(name)
         return {label: float(values[0]) for label, values in self._at([index]).items()}
 
     def to_dict(self) -> dict[str, dict[str, float]]:
         """`{column: {name: value}}` in plain Python types, as pandas lays it out."""
-        table = {
+        return {
             label: dict(zip(self._names, values.tolist(), strict=True))
             for label, values in self._at().items()
         }
-        if not self._by_index:
-            return table
-        names = dict(zip(self._by_index, self._names, strict=True))
-        return {label: _LabelledColumn(column, names) for label, column in table.items()}
 
     def to_pandas(self) -> Any:
         """A `pandas.DataFrame` indexed by name, with every row and every digit."""
@@ -94,7 +95,7 @@ class Summary:
         return self._part(rows)
 
     def __contains__(self, name: object) -> bool:
-        return name in self._names or name in self._by_index
+        return name in self._names or name in self._labels
 
     def __len__(self) -> int:
         return len(self._names)
@@ -115,37 +116,20 @@ class Summary:
     def _part(self, places: Iterable[int]) -> "Summary":
         rows = list(places)
         part = Summary([self._names[i] for i in rows], self._at(rows), nested=self._nested)
-        part._by_index = self._by_index and tuple(self._by_index[i] for i in rows)
+        part._labels = self._labels and tuple(self._labels[i] for i in rows)
         return part
 
-    def _labelled(self, names: Sequence[str]) -> "Summary":
-        """The same table under new names, in which the present ones still find the rows."""
+    def _labelled(self, labels: Sequence[str]) -> "Summary":
         other = object.__new__(type(self))
-        vars(other).update(vars(self), _names=tuple(names), _by_index=self._names)
+        vars(other).update(vars(self), _labels=tuple(labels))
         return other
 
     def _laid_out(self) -> tuple[Cells, list[str]]:
-        return lay_out(self._names, self._columns, self._nested)
+        return lay_out(self.labels, self._columns, self._nested)
 
     def _missing(self, key: Any) -> KeyError:
-        rows = ", ".join(self._names[:8]) + (", ..." if len(self) > 8 else "")
+        rows = ", ".join(self.labels[:8]) + (", ..." if len(self) > 8 else "")
         return KeyError(f"No {key!r} here. Rows: {rows}. Columns: {', '.join(self.columns)}.")
-
-
-class _LabelledColumn(dict[str, float]):
-    """A dict with labelled names for keys, in which a name by index also finds its value."""
-
-    def __init__(self, column: dict[str, float], names: dict[str, str]) -> None:
-        super().__init__(column)
-        self._names = names
-
-    def __missing__(self, key: str) -> float:
-        if self._names.get(key) not in self:
-            raise KeyError(key)
-        return self[self._names[key]]
-
-    def __reduce__(self) -> Any:
-        return dict, (dict(self),)
 
 
 def summarise(

@@ -23,7 +23,7 @@ def test_it_opens_whole():
     pytest.importorskip("xarray")
     result = mcjax.load(FILE)
     tree, b = result.to_datatree(), result.draws["../b"]
-    assert result.summary().names[:3] == ("../b[2020-01-01]", "../b[2020-01-02]", "mu[0]")
+    assert result.summary().labels[:3] == ("../b[2020-01-01]", "../b[2020-01-02]", "mu[0]")
     assert_array_equal(result.draws["mu"], b.repeat(300, -1))
     assert_allclose(tree["log_prior"]["...b"], -(b**2) / 2)
     assert (tree["observed_data"]["y"].dims, tree["constant_data"]["n"]) == (("day",), 7)
@@ -36,4 +36,4 @@ def test_it_goes_on_in_its_own_precision(float32):
     longer = old.extend(4, **MODEL)
     assert (longer._values.shape, longer.draws["mu"].dtype) == ((4, 8, 2), np.float64)
     assert_array_equal(longer.draws["mu"][:, :4], old.draws["mu"])
-    assert longer.summary().names == old.summary().names
+    assert longer.summary().labels == old.summary().labels

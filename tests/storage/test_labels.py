@@ -55,15 +55,18 @@ def test_labels_stand_in_names(labels, expected):
 
 def test_a_row_is_found_by_its_label_and_by_its_index():
     summary, plain = labelled().summary(), fit().summary()
-    assert summary.names == ("beta[level]", "beta[slope]")
+    assert summary.labels == ("beta[level]", "beta[slope]")
     assert "beta[slope]" in repr(summary)
     for table in (summary, summary["beta"], pickle.loads(pickle.dumps(summary))):
         assert table["beta[slope]"] == table["beta[1]"] == table.row("beta[1]") == plain["beta[1]"]
         assert "beta[1]" in table
-    means = summary.to_dict()["mean"]
-    assert (means["beta[1]"], [*means]) == (plain["beta[1]"]["mean"], [*summary.names])
-    with pytest.raises(KeyError):
-        means["beta[2]"]
+
+
+def test_labels_change_no_name_that_a_program_reads():
+    summary, plain = labelled().summary(), fit().summary()
+    assert summary.names == (*summary,) == plain.labels == ("beta[0]", "beta[1]")
+    assert summary.to_dict() == plain.to_dict()
+    assert summary.to_pandas().equals(plain.to_pandas())
 
 
 def test_a_label_never_passes_for_the_index_of_another_row():
@@ -83,14 +86,14 @@ def test_a_saved_result_has_the_same_names_and_tree(kind, tmp_path):
     result = labelled(COORDS[kind], attrs={"made_by": "a model"})
     result.save(tmp_path / "run.npz")
     loaded = mcjax.load(tmp_path / "run.npz")
-    assert loaded.summary().names == result.summary().names
+    assert loaded.summary().labels == result.summary().labels
     assert loaded.to_datatree().identical(result.to_datatree())
     assert loaded.to_datatree()["observed_data"]["y"].dims == ("row",)
 
 
 def test_other_objects_are_stored_as_text(tmp_path):
     labelled(tuple(pd.interval_range(0, 2))).save(tmp_path / "run.npz")
-    assert mcjax.load(tmp_path / "run.npz").summary().names == ("beta[(0, 1]]", "beta[(1, 2]]")
+    assert mcjax.load(tmp_path / "run.npz").summary().labels == ("beta[(0, 1]]", "beta[(1, 2]]")
 
 
 def test_a_model_can_say_that_its_evidence_is_not_to_be_trusted(tmp_path):

@@ -135,7 +135,7 @@ def test_pymc_predicts_from_the_draws_and_not_from_the_prior(kind):
 
 
 def test_the_summary_shows_the_coords(result):
-    assert result.summary().names[:2] == ("effect[a]", "effect[b]")
+    assert result.summary().labels[:2] == ("effect[a]", "effect[b]")
     assert result.summary()["effect[1]"] == result.summary()["effect[b]"]
 
 
