@@ -95,7 +95,7 @@ class Result(Output):
     def draws(self) -> Any:
         """Laid out like `init` or `track`'s output, with NumPy leaves `(chain, draw, ...)`.
 
-        A variable that is far larger than the position is computed when it is first read.
+        A variable that is far larger than the position is computed when this is first read.
         """
         return lazy.as_draws(self._deferring_draws())
 

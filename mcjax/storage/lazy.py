@@ -1,29 +1,48 @@
-"""Containers that compute a deferred array when it is first read: a dict, and xarray's data."""
+"""How deferred arrays reach the user: in a result's draws, and as xarray's data."""
 
 import functools
 import math
+import tempfile
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import jax
 import numpy as np
 
+from mcjax._util import memory
 from mcjax.target.deferred import DeferredArray
 
 # So many values take about a tenth of a second to compute, which is not worth putting off.
 EAGER_VALUES = 2**23
 
 
-def is_worth_deferring(tree: Any) -> bool:
-    deferred = (x for x in jax.tree.leaves(tree) if isinstance(x, DeferredArray))
-    return sum(math.prod(x.shape) for x in deferred) > EAGER_VALUES
+def is_worth_deferring(array: Any) -> bool:
+    return isinstance(array, DeferredArray) and math.prod(array.shape) > EAGER_VALUES
 
 
 def as_draws(tree: Any) -> Any:
-    """A pytree with deferred arrays, as the user gets it. Only a dict can put off its values."""
-    if type(tree) is dict and is_worth_deferring(tree):
+    """A pytree with deferred arrays, as the user gets it.
+
+    JAX pairs a dict only with one of exactly its class. So the draws put off their values only if
+    they are more than a run could have kept in memory.
+    """
+    large = filter(is_worth_deferring, jax.tree.leaves(tree))
+    nbytes = sum(math.prod(x.shape) * x.dtype.itemsize for x in large)
+    if type(tree) is dict and nbytes > memory.DRAWS_SHARE * memory.limit():
         return LazyDraws(tree)
-    return jax.tree.map(np.asarray, tree)
+    return jax.tree.map(_computed, tree)
+
+
+def _computed(array: Any) -> np.ndarray:
+    """A large array is mapped from a file with no name, so it takes memory only where it is read."""
+    if is_worth_deferring(array):
+        with suppress(OSError), tempfile.TemporaryFile() as file:  # the disk may have no room
+            for block in array.checked(array.blocks()):
+                file.write(np.ascontiguousarray(block, array.dtype).data)
+            file.flush()
+            return np.asarray(np.memmap(file, array.dtype, "c", shape=array.shape))
+    return np.asarray(array)
 
 
 class LazyDraws(dict[Any, Any]):

@@ -172,6 +172,16 @@ class DeferredArray:
         """Arrays that cover it in C order."""
         return self._blocks(self._positions)
 
+    def checked(self, blocks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+        """`blocks`, with a warning if they are not finite, as the run's diagnosis never saw them."""
+        is_finite = True
+        for block in blocks:
+            is_finite &= bool(np.isfinite(block).all())
+            yield block
+        if not is_finite:
+            cause, remedy = "some draws are NaN or infinite.", "Check it for invalid operations."
+            warn_unless_ok(Diagnosis((Problem("nonfinite_draws", self.name, cause, remedy),)))
+
     def _blocks(self, positions: np.ndarray) -> Iterator[np.ndarray]:
         flat, size = (
             positions.reshape(-1, positions.shape[-1]),
@@ -187,12 +197,8 @@ class DeferredArray:
         nbytes = math.prod(leading + own) * self.dtype.itemsize
         remedy = "Use expectation() or predict(thin=) with a function of it, or read it in parts."
         memory.require_room(f"The draws of {self.name}", nbytes, memory.limit(), "memory", remedy)
-        values, filled, is_finite = np.empty((math.prod(leading), *own), self.dtype), 0, True
-        for block in map(pick, self._blocks(positions)):
+        values, filled = np.empty((math.prod(leading), *own), self.dtype), 0
+        for block in self.checked(map(pick, self._blocks(positions))):
             values[filled : filled + len(block)] = block
             filled += len(block)
-            is_finite &= bool(np.isfinite(block).all())
-        if not is_finite:  # The run's own diagnosis has not seen these values.
-            cause, remedy = "some draws are NaN or infinite.", "Check it for invalid operations."
-            warn_unless_ok(Diagnosis((Problem("nonfinite_draws", self.name, cause, remedy),)))
         return values.reshape(leading + own)

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import tempfile
 import tracemalloc
 
 import jax
@@ -11,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mcjax
+from mcjax._util import memory
 from mcjax.storage import lazy
 from mcjax.target.deferred import Deferred, DeferredArray
 from mcjax.target.layout import Layout
@@ -59,8 +61,22 @@ def passes(monkeypatch):
     return names
 
 
-def test_it_is_computed_once_and_only_when_it_is_read(passes):
+@pytest.mark.parametrize("has_disk", [True, False])
+def test_the_draws_are_a_plain_dict_of_arrays(result, has_disk, monkeypatch, tmp_path):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path if has_disk else tmp_path / "absent"))
+    draws = result.draws
+    assert (type(draws), type(draws["mu"])) == (dict, np.ndarray)
+    assert isinstance(draws["mu"].base, np.memmap) == has_disk
+    assert draws["mu"].flags.writeable
+    assert not [*tmp_path.iterdir()]
+    shifted = jax.tree.map(np.add, dict.fromkeys(draws, 1), draws)
+    assert_allclose(shifted["mu"], mu_of(draws) + 1, atol=1e-6)
+
+
+def test_it_is_computed_once_and_only_when_it_is_read(passes, monkeypatch):
     result = sample()
+    assert result.summary()["a"]
+    monkeypatch.setattr(memory, "DRAWS_SHARE", 0)
     assert result._values.shape == (8, 200, 2)
     assert "602 scalars" in repr(result)
     assert "600 scalars of mu were not diagnosed" in repr(result)
@@ -98,7 +114,7 @@ def test_every_way_to_read_a_dict_gives_an_array(read):
         def __array__(self, dtype=None, copy=None):
             return np.ones(2)
 
-    assert type(read(lazy.as_draws({"a": np.zeros(2), "mu": Ones()}))) is np.ndarray
+    assert type(read(lazy.LazyDraws({"a": np.zeros(2), "mu": Ones()}))) is np.ndarray
 
 
 def test_the_summary_has_every_row(result):
