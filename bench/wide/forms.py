@@ -98,7 +98,7 @@ def over_draws(function: Callable[[Any], Values]) -> Callable[[Any], Values]:
 
 @dataclass(frozen=True)
 class PyMCForm:
-    """`source` is a `pymc.Model`, which Bambi may have built."""
+    """`source` is a `pymc.Model`."""
 
     source: Any
 
@@ -132,6 +132,28 @@ class PyMCForm:
 
         centre = {x.name: point[x.name] for x in inputs}
         return Unconstrained(logdensity, variables, centre, PYMC_JITTER)
+
+
+@dataclass(frozen=True)
+class BambiForm(PyMCForm):
+    """mcjax is given the Bambi `model`. Its `source` is the PyMC model that it built."""
+
+    model: Any
+
+    @classmethod
+    def of(cls, model: Any) -> "BambiForm":
+        return cls(model.backend.model, model)
+
+    def sample(self, **options: Any) -> mcjax.Result:
+        return mcjax.from_bambi(self.model).sample(**options)
+
+    def parameters(self, draws: Values) -> Values:
+        """mcjax reports the formula's intercept, and the peers that of the centred predictors."""
+        from mcjax.interop.bambi_model import Report
+        from mcjax.interop.pymc_result import labels_of
+
+        report = Report.of(self.model, labels_of(self.source).dims)
+        return super().parameters(over_draws(lambda x: report.as_sampled(x, {}))(dict(draws)))
 
 
 @dataclass(frozen=True)
@@ -216,7 +238,12 @@ class JaxForm:
 
 
 Form = PyMCForm | NumPyroForm | JaxForm
-FORMS = {BAMBI: PyMCForm, PYMC: PyMCForm, NUMPYRO: NumPyroForm, JAX: JaxForm}
+FORMS: dict[str, Callable[[Any], Form]] = {
+    BAMBI: BambiForm.of,
+    PYMC: PyMCForm,
+    NUMPYRO: NumPyroForm,
+    JAX: JaxForm,
+}
 
 
 def build(case: Case) -> Form:

@@ -17,7 +17,7 @@ OVERRUN = 1.5
 def run(name: str, key: int, limit: int) -> dict[str, Any]:
     # The problems are recorded with the run instead.
     warnings.simplefilter("ignore", mcjax.DiagnosisWarning)
-    form, _ = built(name, *JAX_BACKEND), mcjax.from_pymc
+    form, _ = built(name, *JAX_BACKEND, is_peer=False), mcjax.from_bambi
     clock = Clock()
     signal.alarm(round(OVERRUN * limit))
     try:

@@ -13,6 +13,8 @@ from scipy.interpolate import BSpline
 
 # A NumPyro model that holds its data.
 Program = Callable[[], None]
+# A `bambi.Model`. Bambi is imported only by the cases that need it.
+Formula = Any
 # The data that a model shares with its Stan twin. Keys that end in `_index` count from 0.
 Data = dict[str, Any]
 
@@ -31,13 +33,13 @@ def standardised(values: Any) -> np.ndarray:
     return (values - values.mean(0)) / values.std(0)
 
 
-def formula(text: str, data: pd.DataFrame, **options: Any) -> pm.Model:
-    """The PyMC model that Bambi builds, with Bambi's default priors."""
+def formula(text: str, data: pd.DataFrame, **options: Any) -> Formula:
+    """A built model, with Bambi's default priors."""
     import bambi
 
     model = bambi.Model(text, data, **options)
     model.build()
-    return model.backend.model
+    return model
 
 
 def normal(name: str, mean: Any, sd: Any, shape: Any, spelling: str) -> Any:

@@ -6,10 +6,10 @@ import numpyro.distributions as dist
 import pandas as pd
 import pymc as pm
 
-from bench.wide.models.common import Program, codes, formula, normal, table
+from bench.wide.models.common import Formula, Program, codes, formula, normal, table
 
 
-def crossed_logistic(spelling: str) -> pm.Model:
+def crossed_logistic(spelling: str) -> Formula:
     """Verbal aggression, by person and item. Data: De Boeck and Wilson (2004)."""
     answers = table("lme4", "VerbAgg", "id")
     answers["y"] = (answers.r2 == "Y").astype(int)
@@ -17,7 +17,7 @@ def crossed_logistic(spelling: str) -> pm.Model:
     return formula(text, answers, family="bernoulli", noncentered=spelling == "noncentred")
 
 
-def lecturers() -> pm.Model:
+def lecturers() -> Formula:
     """73,421 ratings, by student, lecturer and department. Data: ETH Zurich, through lme4."""
     ratings = table("lme4", "InstEval", "s", "d", "dept")
     ratings["y"] = ratings.y.astype(float)
@@ -69,7 +69,7 @@ def twenty_factors(spelling: str) -> pm.Model:
     return model
 
 
-def penicillin() -> pm.Model:
+def penicillin() -> Formula:
     """Six samples on each of 24 plates. Data: Davies and Goldsmith (1972)."""
     assays = table("lme4", "Penicillin").astype({"diameter": float})
     return formula("diameter ~ 1 + (1|plate) + (1|sample)", assays)

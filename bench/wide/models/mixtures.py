@@ -10,7 +10,7 @@ from jax.scipy.special import logsumexp
 from jax.scipy.stats import norm
 
 from bench.wide.forms import Density, Values
-from bench.wide.models.common import Data, Program, formula, standardised, table
+from bench.wide.models.common import Data, Formula, Program, formula, standardised, table
 from mcjax import constraints
 
 
@@ -57,7 +57,7 @@ def galaxies() -> Program:
     return model
 
 
-def articles() -> pm.Model:
+def articles() -> Formula:
     """Zero-inflated negative binomial counts of students' papers. Data: Long (1990)."""
     students = table("pscl", "bioChemists")
     text = "art ~ fem + mar + kid5 + phd + ment"

@@ -5,7 +5,7 @@ import numpyro
 import numpyro.distributions as dist
 import pymc as pm
 
-from bench.wide.models.common import Data, Program, codes, formula, normal, spelled, table
+from bench.wide.models.common import Data, Formula, Program, codes, formula, normal, spelled, table
 
 
 def radon_data() -> Data:
@@ -96,7 +96,7 @@ def epilepsy(spelling: str) -> pm.Model:
     return model
 
 
-def grouse_ticks() -> pm.Model:
+def grouse_ticks() -> Formula:
     """Ticks on chicks within broods within locations. Data: Elston et al. (2001)."""
     chicks = table("lme4", "grouseticks", "INDEX", "BROOD", "LOCATION", "YEAR")
     text = "TICKS ~ YEAR + scale(HEIGHT) + (1|LOCATION) + (1|BROOD) + (1|INDEX)"

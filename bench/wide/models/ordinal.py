@@ -6,7 +6,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pymc as pm
 
-from bench.wide.models.common import Data, Program, formula, table
+from bench.wide.models.common import Data, Formula, Program, formula, table
 
 
 def tasting() -> pm.Model:
@@ -25,7 +25,7 @@ def tasting() -> pm.Model:
     return model
 
 
-def wine() -> pm.Model:
+def wine() -> Formula:
     """The bitterness of wine, as nine judges rated it. Data: Randall (1989)."""
     tastings = table("ordinal", "wine", "judge")
     tastings["rating"] = pd.Categorical(tastings.rating, ordered=True)

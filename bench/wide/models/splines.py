@@ -5,7 +5,15 @@ import numpyro
 import numpyro.distributions as dist
 import pymc as pm
 
-from bench.wide.models.common import Program, b_splines, formula, normal, standardised, table
+from bench.wide.models.common import (
+    Formula,
+    Program,
+    b_splines,
+    formula,
+    normal,
+    standardised,
+    table,
+)
 
 
 def motorcycle(spelling: str) -> pm.Model:
@@ -22,7 +30,7 @@ def motorcycle(spelling: str) -> pm.Model:
     return model
 
 
-def ozone() -> pm.Model:
+def ozone() -> Formula:
     """A gamma regression on three splines. Data: New York State Department of Conservation."""
     days = table("datasets", "airquality").dropna().rename(columns={"Solar.R": "Sun"})
     text = "Ozone ~ bs(Temp, df=6) + bs(Wind, df=6) + bs(Sun, df=4)"

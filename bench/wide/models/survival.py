@@ -11,11 +11,11 @@ from jax import Array
 from jax.scipy.stats import norm
 
 from bench.wide.forms import Density, Values
-from bench.wide.models.common import Data, Program, formula, standardised, table
+from bench.wide.models.common import Data, Formula, Program, formula, standardised, table
 from mcjax import constraints
 
 
-def frailty() -> pm.Model:
+def frailty() -> Formula:
     """Weibull times to infection, two a patient. Data: McGilchrist and Aisbett (1991)."""
     spells = table("survival", "kidney", "id")
     spells["ending"] = np.where(spells.status == 1, "none", "right")
