@@ -86,7 +86,7 @@ class DiscreteMoves(Kernel):
     def transition(
         self, noise: Noise, density: Density, state: State, tuning: Tuning
     ) -> tuple[State, Info]:
-        for_gibbs, for_jumps, for_hmc, for_sum = split_noise(noise, self._noise_shapes())
+        for_gibbs, for_jumps, for_hmc, for_sum, for_check = split_noise(noise, self._noise_shapes())
         (bulk, inner), infos, fit = tuning.extra, {}, None
         if self.updated and self.sites:
             conditional = self.updated.conditional(density, state.position)
@@ -95,22 +95,19 @@ class DiscreteMoves(Kernel):
             state = State(self.updated.set(state.position, own.position), own.logdensity)
         position = state.position
         if self.switches:
-            position, fit, infos["jump"] = self.switches.jump(
+            position, fit, old_fit, infos["jump"] = self.switches.jump(
                 for_jumps.uniform, self._marginal, position, bulk
             )
+        if self._checks_jumps:
+            state, is_kept = _if_possible(self._drawn_back(for_check, position), density, state)
+            position, fit = state.position, _either(is_kept, fit, old_fit)
         if self.floats:
             position, own, infos["continuous"] = self._move_floats(for_hmc, position, fit, inner)
         if self.summation:
-            pieces = self.summation.draw(for_sum.uniform, self.by_leaf.pieces(position))
-            position = jnp.concatenate(pieces)
+            position = self._drawn_back(for_sum, position)
             infos["summed"] = {"n_steps": jnp.int32(1)}
 
-        # A sum leaves out checks of its own sites. The moves are reversible without them, so the
-        # Metropolis step for the density is to stay where such a check fails.
-        moved = State(position, density(position))
-        state = jax.tree.map(
-            lambda new, old: jnp.where(jnp.isfinite(moved.logdensity), new, old), moved, state
-        )
+        state, _ = _if_possible(position, density, state)
         info = pool(list(infos.values()))
         if self.floats:
             info["acceptance_rate"] = infos["continuous"]["acceptance_rate"]
@@ -119,6 +116,15 @@ class DiscreteMoves(Kernel):
         infos.pop("summed", None)
         named = {prefixed(part, name): x for part, own in infos.items() for name, x in own.items()}
         return state, info | named
+
+    @property
+    def _checks_jumps(self) -> bool:
+        """The jumps and HMC are each reversible, but not the two in turn, so each is checked."""
+        return bool(self.switches and self.summation and self.summation.omits_checks)
+
+    def _drawn_back(self, noise: Noise, position: Array) -> Array:
+        assert self.summation
+        return jnp.concatenate(self.summation.draw(noise.uniform, self.by_leaf.pieces(position)))
 
     def _marginal(self, position: Array) -> Array:
         pieces = self.by_leaf.pieces(position)
@@ -144,8 +150,7 @@ class DiscreteMoves(Kernel):
 
         # The first turn only evaluates the start, so that the gradient is compiled once.
         def turn(state: State, is_first: Any) -> tuple[State, Info]:
-            own = jax.tree.map(lambda a, b: jnp.where(is_first, a, b), idle, tuning)
-            return HMC.transition(noise, density, state, own)
+            return HMC.transition(noise, density, state, _either(is_first, idle, tuning))
 
         unknown = State(start, jnp.array(-np.inf, start.dtype), jnp.zeros_like(start))
         moved, infos = lax.scan(turn, unknown, np.array([True, False]))
@@ -158,11 +163,13 @@ class DiscreteMoves(Kernel):
         return total_noise(self._noise_shapes())
 
     def _noise_shapes(self) -> list[NoiseShape]:
+        num_slots = self.summation.num_slots if self.summation else 0
         return [
             NoiseShape(uniform=SEED_SIZE),
             NoiseShape(uniform=NUM_UNIFORMS * self.switches.num_fits if self.switches else 0),
             HMC.noise_shape(self.floats.layout) if self.floats else NoiseShape(),
-            NoiseShape(uniform=self.summation.num_slots if self.summation else 0),
+            NoiseShape(uniform=num_slots),
+            NoiseShape(uniform=num_slots * self._checks_jumps),
         ]
 
     def initial_tuning(self, layout: Layout) -> Tuning:
@@ -240,6 +247,21 @@ class DiscreteMovesTuner(CompositeTuner):
         position[..., places] = np.where(is_kept, position[..., places], standard)
         gradient[..., places] *= np.where(is_kept, 1, (new.spread / old.spread)[carried])
         return super().refit(window._replace(info=window.info | info), healthy, evaluate)
+
+
+def _if_possible(position: Array, density: Density, old: State) -> tuple[State, Array]:
+    """The state at `position`, or the `old` one if that is impossible; and whether it is the first.
+
+    A sum leaves out checks of its own sites. For a move that is reversible without them, this is
+    the Metropolis step for the density that has them.
+    """
+    moved = State(position, density(position))
+    is_possible = jnp.isfinite(moved.logdensity)
+    return _either(is_possible, moved, old), is_possible
+
+
+def _either(condition: Array, first: Any, second: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
 def _switches(model: Model, may_move: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -107,6 +107,11 @@ class Summation:
         return self.groups[-1].slots.stop
 
     @property
+    def omits_checks(self) -> bool:
+        """Whether some check involves a summed site, so that `marginal` leaves it out."""
+        return bool((self.slots == self.num_slots + 2).any())
+
+    @property
     def evaluations(self) -> int:
         """How many times the terms are evaluated for one sum."""
         return int(np.prod(self._grid))

@@ -35,6 +35,8 @@ MAX_WRAPPED, SPREADS = 16, 3
 # The uniform numbers of one jump: three for each of two sites, the pairing and the accept step.
 NUM_UNIFORMS = 8
 
+Carry = tuple[State, NormalFit, Array, Array]
+
 
 @stored("centre", "spread", "num_fits")
 class Bulk(NamedTuple):
@@ -72,8 +74,8 @@ class Switches:
 
     def jump(
         self, uniform: Array, density: Callable[[Array], Array], position: Array, bulk: Bulk
-    ) -> tuple[Array, NormalFit, Info]:
-        """The position after the jumps, and the fit for its integers."""
+    ) -> tuple[Array, NormalFit, NormalFit, Info]:
+        """The position after the jumps, the fit for its integers, and that for the old ones."""
         uniform = uniform.reshape(self.num_fits, NUM_UNIFORMS)
         centre, spread = bulk.centre[self.carried], bulk.spread[self.carried]
         unfitted = NormalFit(centre, jnp.diag(spread), 0 * spread[0], jnp.bool(False), jnp.int32(0))
@@ -86,8 +88,8 @@ class Switches:
             return jax.tree.map(lambda a, b: jnp.where(fit.has_converged, a, b), fit, spare)
 
         # The first turn only makes the fit for the present integers, so that it is compiled once.
-        def turn(index: Array, carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
-            (state, chances, spent), is_first = carry, index == 0
+        def turn(index: Array, carry: Carry) -> Carry:
+            (state, old_fit, chances, spent), is_first = carry, index == 0
             proposed = self._proposed(uniform[index], state.position, bulk.spread)
             fit = fitted(jnp.where(is_first, state.position, proposed))
             moved = fit.centre + fit.factor @ state.extra.whiten(state.position[self.carried])
@@ -95,14 +97,15 @@ class Switches:
             new = State(proposed, density(proposed) + fit.log_volume, extra=fit)
             state, info = accept(uniform[index, -1], state, new)
             chances += jnp.where(is_first, 0, info["acceptance_rate"])
-            return state, chances, spent + fit.evaluations + 1
+            old_fit = jax.tree.map(lambda a, b: jnp.where(is_first, a, b), fit, old_fit)
+            return state, old_fit, chances, spent + fit.evaluations + 1
 
         zero = jnp.zeros((), position.dtype)
-        first = State(position, zero - np.inf, extra=unfitted), zero, jnp.int32(0)
-        state, chances, spent = lax.fori_loop(np.int32(0), bulk.num_fits, turn, first)
+        first = State(position, zero - np.inf, extra=unfitted), unfitted, zero, jnp.int32(0)
+        state, old_fit, chances, spent = lax.fori_loop(np.int32(0), bulk.num_fits, turn, first)
         rate = chances / (self.num_fits - 1)
         info = {"acceptance_rate": rate, "n_steps": spent, "_is_fitted": state.extra.has_converged}
-        return state.position, state.extra, info
+        return state.position, state.extra, old_fit, info
 
     def _proposed(self, uniform: Array, position: Array, spread: Array) -> Array:
         """One or two sites take a step that is as likely as its reverse."""

@@ -85,6 +85,26 @@ def test_jumps_keep_exact_draws_exact_though_the_fit_is_poor():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mcjax.DiagnosisWarning")  # a few trajectories diverge
+def test_jumps_are_exact_beside_labels_whose_check_fails_at_some_values():
+    def logdensity(p):
+        labels = jnp.where(jnp.all(p["z"] * p["b"] < 1), -0.1 * p["z"].sum(), -np.inf)
+        # The fits are poor, as the indicator mirrors the log of a gamma variable.
+        x = jnp.where(p["on"], -p["b"], p["b"])
+        return labels + 0.3 * x - jnp.exp(x)
+
+    init = {"on": 0, "z": np.zeros(4, int), "b": 0.0}
+    kernel = kernels.with_discrete({"on": (0, 1), "z": (0, 1)})
+    assert Call.read(logdensity, init, 0, kernel=kernel).kernel._moves._checks_jumps
+    draws = mcjax.sample(logdensity, init, key=0, kernel=kernel, num_draws=10_000).draws
+    # Above one, only labels that are all zero pass the check.
+    above = np.array([special.gammaincc(0.3, np.e), special.gammainc(0.3, 1 / np.e)])
+    masses = np.array([1 - above, above * special.expit(0.1) ** 4])
+    assert_chain_mean(draws["on"], masses[:, 1].sum() / masses.sum())
+    assert_chain_mean(draws["b"] > 1, masses[1].sum() / masses.sum())
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_one_indicator_gets_its_chance_and_the_evidence_is_right(name):
     logdensity, size, masses = MODELS[name]
