@@ -34,7 +34,7 @@ def jax_function(
     """
     _import_backend()
     checks = "check_parameter_to_ninf_switch" if check_bounds else "remove_check_parameter"
-    shaped, frozen = _frozen(inputs, example, [_as_tensor(x) for x in outputs.values()])
+    shaped, frozen = _frozen(inputs, example, [as_tensor(x) for x in outputs.values()])
     named = dict(zip(outputs, frozen, strict=True))
     in_jax = partial(_in_jax, shaped, example, checks=f"local_{checks}")
     is_number = len(frozen) == 1 and frozen[0].ndim == 0
@@ -101,7 +101,7 @@ def _import_backend() -> None:
         jax.config.update("jax_enable_x64", before)
 
 
-def _as_tensor(variable: Any) -> Any:
+def as_tensor(variable: Any) -> Any:
     """A variable without the named dimensions that `pymc.dims` gives it."""
     return variable.values if hasattr(variable.type, "dims") else variable
 

@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 
 from mcjax.errors import ArgumentError
-from mcjax.interop.pymc_graph import with_constant_data
+from mcjax.interop.pymc_graph import as_tensor, with_constant_data
 
 # The least and the greatest value of each element.
 Bounds = tuple[Any, Any]
 EVERYTHING, NOTHING = (-np.inf, np.inf), (np.inf, -np.inf)
 
 # These operations give the values of their first input again, in another shape or type.
-_COPIES = {"Alloc", "Cast", "CheckParameterValue", "DimShuffle", "Identity", "SpecifyShape"}
+_COPIES = {
+    *("Alloc", "Cast", "CheckParameterValue", "DimShuffle", "Identity", "SpecifyShape"),
+    *("TensorFromXTensor", "XTensorFromTensor"),
+}
 # A comparison with its sides exchanged, and the one that holds where it fails.
 _MIRRORED = {"LT": "GT", "LE": "GE", "GT": "LT", "GE": "LE", "EQ": "EQ", "NEQ": "NEQ"}
 _NEGATED = {"LT": "GE", "LE": "GT", "GT": "LE", "GE": "LT", "EQ": "NEQ", "NEQ": "EQ"}
@@ -49,7 +52,7 @@ class _SupportReader:
         from pytensor.graph import clone_replace
 
         self._name, self._value = variable.name, model.rvs_to_values[variable]
-        self._shape = tuple(_fixed(variable.shape))
+        self._shape = tuple(_fixed(as_tensor(variable).shape))
         # A value variable has no shape of its own, so its random variable is put in its place.
         others = {
             model.rvs_to_values[x]: _transformed(x, model.rvs_to_transforms[x])
@@ -63,7 +66,7 @@ class _SupportReader:
         from pytensor.graph import ancestors
 
         sides = (y for x in ancestors([self._logp]) if _kind(x) == "NEQ" for y in x.owner.inputs)
-        sums = (x for x in map(_original, sides) if _kind(x) == "Sum")
+        sums = (x for x in map(_original, sides) if _kind(x) == "Add" and len(x.owner.inputs) == 1)
         if any(_original(x.owner.inputs[0]) is self._value for x in sums):
             raise ArgumentError(
                 f"The free variable {self._name} has a fixed sum, so its elements cannot be moved "
@@ -88,7 +91,7 @@ class _SupportReader:
         if kind.startswith("AdvancedSubtensor"):
             return self._within_table(x)
         if barred == -np.inf:
-            if kind in ("Sub", "Sum", "LogSumExp"):
+            if kind in ("Sub", "LogSumExp"):
                 return next(parts)
             if kind == "Log":
                 return self._unless(inputs[0], False)
@@ -146,7 +149,7 @@ def _hull(parts: Iterable[Bounds]) -> Bounds:
 
 
 def _kind(x: Any) -> str:
-    """The name of the operation that makes `x`; empty if none does."""
+    """The name of the operation that makes `x`; empty if none does. That of a sum is "Add"."""
     return type(getattr(x.owner.op, "scalar_op", x.owner.op)).__name__ if x.owner else ""
 
 
@@ -165,8 +168,11 @@ def _fixed(x: Any) -> Any:
     """The value of `x`, or None if it depends on the value of a random variable."""
     from pymc.exceptions import NotConstantValueError
     from pymc.pytensorf import constant_fold
+    from pytensor.graph import rewrite_graph
 
+    # The operations of `pymc.dims` cannot be evaluated until they are those of plain tensors.
+    plain = rewrite_graph(with_constant_data([x]), include=("lower_xtensor",), clone=True)
     try:
-        return np.asarray(constant_fold(with_constant_data([x]))[0])
+        return np.asarray(constant_fold(plain)[0])
     except NotConstantValueError:
         return None

@@ -2,11 +2,13 @@
 
 import numpy as np
 import pymc as pm
+import pymc.dims as pmd
 import pytensor
 import pytensor.tensor as pt
 import pytest
 from pymc.distributions.dist_math import check_parameters
 
+import mcjax
 from mcjax.interop.pymc_supports import discrete_supports
 
 INF = np.inf
@@ -55,3 +57,10 @@ def test_bounds_are_read_from_the_log_probability(name):
         found = discrete_supports(model)["x"]
     assert np.all(found[0] == lower)
     assert np.all(found[1] == upper)
+
+
+def test_a_variable_with_named_dimensions_has_its_bounds():
+    with pm.Model(coords={"row": range(2)}) as model:
+        pmd.Binomial("x", n=4, p=pmd.Beta("p", 1, 1), dims="row")
+    bounds = mcjax.from_pymc(model).kernel.bounds["x"]
+    assert [np.unique(x).tolist() for x in bounds] == [[0], [4]]
