@@ -229,7 +229,7 @@ class Result(Output):
         parts |= {"kernel": kernel, "track": track, "init": init, "devices": devices}
         old = self
         if model is not None:
-            parts = _parts_of(model, parts)
+            parts = _parts_of(model, self, parts)
             old = model._described(self, track)
         return old._extended((num_draws, target_ess, max_seconds), progress, parts)
 
@@ -358,12 +358,12 @@ def load(path: str | os.PathLike[str]) -> Result | Any:
     return result
 
 
-def _parts_of(model: Any, given: dict[str, Any]) -> dict[str, Any]:
+def _parts_of(model: Any, result: Result, given: dict[str, Any]) -> dict[str, Any]:
     """The arguments of `extend` that describe a model of another library."""
     if not hasattr(model, "_described"):
         raise ArgumentError(
-            f"model is a {type(model).__name__}. Pass what mcjax.from_pymc, from_bambi or "
-            "from_numpyro returns. For a function of your own, use logdensity=."
+            f"model is a {type(model).__name__}. Pass what mcjax.from_pymc, from_bambi, "
+            "from_stan or from_numpyro returns. For a function of your own, use logdensity=."
         )
     for name in ("logdensity", "data", "constraints"):
         if given[name] is not None:
@@ -371,9 +371,12 @@ def _parts_of(model: Any, given: dict[str, Any]) -> dict[str, Any]:
     track = given["track"]
     if track is not None:
         require_callable("track", track)
+    logdensity, kernel = model.logdensity, model.kernel
+    if hasattr(model, "_as_sampled"):
+        logdensity, kernel = model._as_sampled(result)
     return given | {
-        "logdensity": model.logdensity,
+        "logdensity": logdensity,
         "constraints": model.constraints,
-        "kernel": given["kernel"] or model.kernel,
+        "kernel": given["kernel"] or kernel,
         "track": model.track if track is None else lambda position: track(model.track(position)),
     }

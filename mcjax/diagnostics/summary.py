@@ -22,8 +22,8 @@ class Summary:
 
     `summary["mean"]` is a column, `summary["mu"]` a row, and `summary["theta"]` the table of
     `theta[0]`, `theta[1]`, ... A column wins over a row of the same name; `row` never gives one.
-    A model's coords give the rows `labels`, such as `theta[Oslo]`, which are printed in place of the
-    names and find the same rows.
+    A model's coords give the rows `labels`, such as `theta[Oslo]`, which are printed in place of
+    the names and find the same rows.
 
     Args:
         names: the name of each row.

@@ -10,7 +10,7 @@ import numpy as np
 
 from mcjax.checks.observed import Observed
 from mcjax.checks.tally import Tally
-from mcjax.diagnosis import Diagnosis, Problem
+from mcjax.diagnosis import Diagnosis
 from mcjax.engine.call import Call
 from mcjax.engine.checkpoint import Checkpoint
 from mcjax.engine.draws.store import Store
@@ -57,7 +57,6 @@ class Run:
         probes: a few of the starts, at which a later call can recognise the model.
         notes: for the diagnosis.
         is_finished: whether it ended of its own accord.
-        evidence_problems: why the density's integral is not the model's marginal likelihood.
     """
 
     call: Call
@@ -69,7 +68,6 @@ class Run:
     notes: tuple[str, ...] = ()
     is_finished: bool = False
     checkpoint: Checkpoint | None = None
-    evidence_problems: tuple[Problem, ...] = ()
 
     @property
     def sampling(self) -> Sampling:

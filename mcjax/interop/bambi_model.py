@@ -40,7 +40,7 @@ def from_bambi(model: Any) -> "BambiModel":
     if not model.built:
         model.build()
     sampled = read_model(model.backend.model)
-    report, labels = _Report.of(model, sampled._labels.dims), sampled._labels
+    report, labels = Report.of(model, sampled._labels.dims), sampled._labels
     attrs = {"modeling_interface": "bambi", "modeling_interface_version": bambi.__version__}
 
     def prior() -> Callable[[Values], Values]:
@@ -48,7 +48,7 @@ def from_bambi(model: Any) -> "BambiModel":
         return lambda draw: report.arranged(terms(report.as_sampled(draw, sampled.init)))
 
     own: dict[str, Any] = {
-        "_track": lambda position: report.of_variables(sampled.track(position)),
+        "_report": report.of_variables,
         "_labels": dataclasses.replace(labels, dims=report.dims(labels.dims), attrs=attrs),
         "_prior": prior,
     }
@@ -63,9 +63,16 @@ class BambiModel(PyMCModel):
     Bambi builds, whose intercept is the one at the mean of the predictors.
     """
 
+    def log_likelihood(self, draw: Values) -> Values:
+        """Bambi computes this itself, so it raises an error that says how."""
+        raise ArgumentError(
+            "Bambi computes the log-likelihood of its draws. Leave log_likelihood= out of "
+            "to_datatree, and pass the tree to the bambi.Model's compute_log_likelihood."
+        )
+
 
 @dataclass(frozen=True)
-class _Report:
+class Report:
     """How the variables that Bambi reports differ from those that it samples.
 
     Attributes:
@@ -79,7 +86,7 @@ class _Report:
     orders: dict[str, list[int]]
 
     @classmethod
-    def of(cls, model: Any, dims: dict[str, list[str]]) -> "_Report":
+    def of(cls, model: Any, dims: dict[str, list[str]]) -> "Report":
         built, means, hidden = model.backend.model, {}, set()
         for part in model.backend.distributional_components.values():
             parameter = part.component

@@ -41,7 +41,7 @@ from mcjax.interop.numpyro_sites import (
     observations_in_jax,
     require_no_subsampling,
 )
-from mcjax.interop.observed import read_var_names
+from mcjax.interop.options import read_var_names, recording
 from mcjax.interop.summed_likelihood import summed_log_likelihood
 from mcjax.jaxpr.program import Program
 from mcjax.kernels.base import Kernel
@@ -135,9 +135,7 @@ class NumPyroModel:
     ) -> Result:
         """`mcjax.sample` on this model, with its options. `track` gets the constrained sites."""
         options = self._with_defaults(options)
-        if track is not None:
-            require_callable("track", track)
-        record = self.track if track is None else lambda position: track(self.track(position))
+        record = recording(self.track, track)
 
         def run(init: Values, options: dict[str, Any]) -> Result:
             return self._described(

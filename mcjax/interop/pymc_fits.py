@@ -13,7 +13,8 @@ from mcjax._util.jax_settings import entry_point
 from mcjax.api import sample_models
 from mcjax.engine.results import Results
 from mcjax.errors import ArgumentError
-from mcjax.interop.observed import read_var_names
+from mcjax.interop.options import read_var_names
+from mcjax.interop.pymc_fallbacks import Fallbacks, with_notes
 from mcjax.interop.pymc_graph import Values
 from mcjax.interop.pymc_result import PyMCResult, with_float64
 from mcjax.interop.pymc_simulator import simulate
@@ -32,7 +33,9 @@ class ManyFits:
     constraints: dict[str, Any]
     kernel: Any
     track: Any
-    _read_init: Any
+    _start: Any
+    _report: Any
+    _fallbacks: Fallbacks
     _labels: Any
     _source: Source
 
@@ -43,14 +46,14 @@ class ManyFits:
         A data set is a dict that gives other values to some `pm.Data` or observed variables, by
         name. The free variables must keep their shapes.
         """
-        init, options = self._with_defaults(options)
         for data_set in data if isinstance(data, list) else [data]:
             self._require_known(data_set)
+        init, options, notes = self._with_defaults(options)
         results = sample_models(self._model_for(), init, key=key, data=data, **options)
         # The model's own data are not those of these fits.
         labels = dataclasses.replace(self._labels, observed_data={}, constant_data={})
         results._make = partial(_labelled, labels)
-        return results
+        return with_notes(results, notes)
 
     @with_float64
     @entry_point
@@ -67,11 +70,13 @@ class ManyFits:
         `var_names` picks the observed variables to predict; by default, all. The others, and the
         potentials, stay in every fit.
         """
-        init, options = self._with_defaults(options)
-        names = read_var_names(var_names, self._source.observed_names())
+        names, summed = read_var_names(var_names, self._source.observed_names()), None
+        init, options, notes = self._with_defaults(options, needs_terms=True)
+        if self.kernel is not None:
+            unchecked = self._source.without_checks().split(self.init, names)
+            summed = partial(summed_log_likelihood, unchecked, kernel=self.kernel)
         split = self._source.split(self.init, names)
-        summed = self.kernel and partial(summed_log_likelihood, split, kernel=self.kernel)
-        return validate(split, init, key, folds, options, summed)
+        return with_notes(validate(split, init, key, folds, options, summed), notes)
 
     @with_float64
     @entry_point
@@ -81,20 +86,19 @@ class ManyFits:
         It draws the free variables from their priors and the observed ones from those, fits each
         such data set, and tests the ranks of the true values. The options are those of `sample`.
         """
-        init, options = self._with_defaults(options)
         self._source.observed_names()
+        init, options, notes = self._with_defaults(options)
         draw = partial(simulate, self._source)
-        return calibrate(draw, self._model_for(), init, key, num_data_sets, options)
+        found = calibrate(draw, self._model_for(), init, key, num_data_sets, options)
+        return with_notes(found, notes)
 
-    def _with_defaults(self, options: dict[str, Any]) -> tuple[Values, dict[str, Any]]:
-        """The position to start from, and the other options with the model's own added."""
-        for name in options.keys() & {"data", "constraints"}:
-            raise ArgumentError(
-                f"{name} has no use here: a PyMC model holds its own data, and gets its "
-                "constraints from its distributions. Leave it out."
-            )
-        own = {"constraints": self.constraints, "kernel": options.get("kernel") or self.kernel}
-        return self._read_init(options.pop("init", {})), options | own
+    def _with_defaults(
+        self, options: dict[str, Any], needs_terms: bool = False
+    ) -> tuple[Values, dict[str, Any], list[str]]:
+        """The position to start from, the other options with the model's own added, and notes."""
+        init, given = self._start(options), options.get("kernel")
+        kernel, notes = self._fallbacks.for_many_fits(given, self.kernel, init, needs_terms)
+        return init, options | {"constraints": self.constraints, "kernel": kernel}, notes
 
     def _require_known(self, data_set: Any) -> None:
         known = self._source.replaceable
@@ -125,9 +129,8 @@ class ManyFits:
                 jnp.all(x == data_set[k]) for k, x in cast.items() if _rounds(data_set[k], x)
             ]
             inputs = {input_name(name): x for name, x in cast.items()}
-            return _WithData(
-                logdensity, track or self.track, inputs if track else {}, inputs, is_whole
-            )
+            recorded = (lambda x: self._report(track(x | inputs))) if track else self.track
+            return _WithData(logdensity, recorded, inputs, is_whole)
 
         return model_for
 
@@ -140,8 +143,7 @@ class _WithData(NamedTuple):
     """
 
     density: Callable[[Values], Values]
-    recorded: Callable[[Values], Values]
-    recorded_inputs: Values
+    track: Callable[[Values], Values]
     inputs: Values
     is_whole: list[jax.Array]
 
@@ -150,9 +152,6 @@ class _WithData(NamedTuple):
         return (
             jnp.where(jnp.all(jnp.stack(self.is_whole)), value, jnp.nan) if self.is_whole else value
         )
-
-    def track(self, position: Values) -> Values:
-        return self.recorded(position | self.recorded_inputs)
 
 
 def _rounds(given: Any, cast: jax.Array) -> bool:

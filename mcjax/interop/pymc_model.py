@@ -6,33 +6,32 @@ The exception is an angle, whose transform in PyMC repeats the density along the
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from mcjax._util.arguments import require_callable
 from mcjax._util.extras import require
 from mcjax._util.jax_settings import entry_point
 from mcjax.api import sample
 from mcjax.constraints import circular
 from mcjax.errors import ArgumentError
 from mcjax.interop.bambi_backend import warn_if_centred_by_bambi
+from mcjax.interop.options import recording
 from mcjax.interop.pymc_fallbacks import Fallbacks
 from mcjax.interop.pymc_fits import ManyFits
 from mcjax.interop.pymc_graph import Values, jax_function
-from mcjax.interop.pymc_likelihood import PointwiseLikelihood
 from mcjax.interop.pymc_priors import require_no_atoms
 from mcjax.interop.pymc_result import PyMCResult, labels_of, prior_of, with_float64
-from mcjax.interop.pymc_source import Source
+from mcjax.interop.pymc_source import LOGDENSITY, Source
 from mcjax.interop.pymc_supports import circular_names, discrete_supports
+from mcjax.interop.summed_likelihood import summed_log_likelihood
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.default import default_with_integers
 from mcjax.result import PriorMaker, Result
 from mcjax.storage.labels import Labels
-
-LOGDENSITY = "the log-density"
 
 
 @with_float64
@@ -75,7 +74,7 @@ def read_model(model: Any) -> "PyMCModel":
             jax_function(model.value_vars, init, outputs, model.check_bounds)
             for outputs in ({LOGDENSITY: model.logp()}, recorded)
         )
-        labels, prior = labels_of(model), prior_of(model, track, init)
+        labels, source = labels_of(model), Source.of(model)
     kernel = default_with_integers(supports) if supports else None
     constraints = dict.fromkeys(angles, circular)
     fallbacks = Fallbacks.of(model, logdensity, supports)
@@ -86,10 +85,9 @@ def read_model(model: Any) -> "PyMCModel":
         logdensity,
         track,
         labels,
-        PointwiseLikelihood(model),
         _fallbacks=fallbacks,
-        _prior=prior,
-        _source=Source.of(model),
+        _prior=prior_of(source, track, init),
+        _source=source,
     )
 
 
@@ -119,22 +117,15 @@ class PyMCModel(ManyFits):
     _source: Source = field(repr=False, kw_only=True)
     _prior: PriorMaker = field(repr=False, kw_only=True)
     _fallbacks: Fallbacks = field(repr=False, kw_only=True)
-    _likelihood: PointwiseLikelihood = field(repr=False)
+    # From the variables of the PyMC model to those that a draw has.
+    _report: Callable[[Values], Values] = field(default=dict, repr=False, kw_only=True)
 
     @with_float64
     def sample(
         self, *, key: Any, track: Callable[..., Any] | None = None, **options: Any
     ) -> Result:
         """`mcjax.sample` on this model, with its options. `track` gets the model's variables."""
-        for name in options.keys() & {"data", "constraints"}:
-            raise ArgumentError(
-                f"{name} has no use here: a PyMC model holds its own data, and gets its "
-                "constraints from its distributions. Leave it out."
-            )
-        if track is not None:
-            require_callable("track", track)
-        record = self.track if track is None else lambda position: track(self.track(position))
-        init = self._read_init(options.pop("init", {}))
+        init, record = self._start(options), recording(self.track, track)
         run = partial(sample, init=init, key=key, constraints=self.constraints, track=record)
         result = self._fallbacks.sample(run, self.logdensity, self.kernel, options)
         return self._described(result, track)
@@ -147,7 +138,7 @@ class PyMCModel(ManyFits):
     @with_float64
     def track(self, position: Values) -> Values:
         """The free variables, untransformed, and the deterministic variables at a position."""
-        return self._track(position)
+        return self._report(self._track(position))
 
     def _described(self, result: Result, track: Any) -> Result:
         """A result of this model, with its labels. The user's `track` may alter the draws."""
@@ -159,10 +150,37 @@ class PyMCModel(ManyFits):
 
         Labels and hidden states are summed out, given the other observations, as LOO needs.
         """
-        return self._likelihood(draw, self.kernel)
+        free = self._source.free
+        if not isinstance(draw, dict) or any(x.name not in draw for x in free):
+            raise ArgumentError(
+                f"The draws must hold every free variable: {[x.name for x in free]}. Sample "
+                "without track=."
+            )
 
-    def _read_init(self, given: Any) -> Values:
-        """`init`, with the values that the user gives in place of its own."""
+        def split(values: Values) -> tuple[jax.Array, Values]:
+            return self._split_draw({x.name: jnp.asarray(values[x.name], x.dtype) for x in free})
+
+        return summed_log_likelihood(split, draw, self.kernel) if self.kernel else split(draw)[1]
+
+    @cached_property
+    def _split_draw(self) -> Callable[[Values], tuple[jax.Array, Values]]:
+        """From the free variables of a draw to the rest of the log-density, and the likelihood."""
+        source = self._source.untransformed().without_checks()
+        example = source.example_draw(jax.eval_shape(self._track, self.init))
+        return source.split(example, source.observed_names())
+
+    def _as_sampled(self, result: Result) -> tuple[Callable[[Values], Any], Kernel | None]:
+        """The log-density and the default kernel that made `result`, which may be fallbacks."""
+        return self._fallbacks.as_noted(result.diagnosis.notes, self.logdensity, self.kernel)
+
+    def _start(self, options: dict[str, Any]) -> Values:
+        """`init`, with any values in `options` in place of its own. It takes those out."""
+        for name in options.keys() & {"data", "constraints"}:
+            raise ArgumentError(
+                f"{name} has no use here: a PyMC model holds its own data, and gets its "
+                "constraints from its distributions. Leave it out."
+            )
+        given = options.pop("init", {})
         if not isinstance(given, dict) or not given.keys() <= self.init.keys():
             raise ArgumentError(
                 f"init must be a dict with some of the keys {[*self.init]}. To give untransformed "

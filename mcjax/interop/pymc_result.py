@@ -9,7 +9,9 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from mcjax.interop.pymc_graph import Values, jax_function, with_constant_data
+from mcjax.interop.pymc_graph import Values
+from mcjax.interop.pymc_priors import evidence_problems
+from mcjax.interop.pymc_source import Source
 from mcjax.result import PriorMaker, Result
 from mcjax.storage.labels import Labels
 
@@ -39,35 +41,15 @@ def labels_of(model: Any) -> Labels:
     coords = {axis: labels for axis, labels in model.coords.items() if labels is not None}
     data = arviz.find_observations(model), arviz.find_constants(model)
     observed, constant = ({name: np.array(x) for name, x in group.items()} for group in data)
-    return Labels(dims, coords, observed, constant)
+    return Labels(dims, coords, observed, constant, evidence_problems=evidence_problems(model))
 
 
-def prior_of(model: Any, track: Callable[[Values], Values], init: Values) -> PriorMaker:
-    """The log prior of each free variable, untransformed, as `pymc.compute_log_prior` gives it.
-
-    The model's data are read now, and the rest is put off until the terms are wanted.
-    """
-    names, check_bounds = [x.name for x in model.free_RVs], model.check_bounds
-    observations = [model.rvs_to_values[x] for x in model.observed_RVs]
-    frozen = with_constant_data([*model.free_RVs, *model.observed_RVs, *observations])
-    variables, observations = frozen[: len(model.basic_RVs)], frozen[len(model.basic_RVs) :]
+def prior_of(source: Source, track: Callable[[Values], Values], init: Values) -> PriorMaker:
+    """The log prior of each free variable, untransformed, as `pymc.compute_log_prior` gives it."""
 
     @functools.cache
     def make() -> Callable[[Values], Values]:
-        import pytensor
-        from pymc.logprob.basic import transformed_conditional_logp
-
-        shapes = jax.eval_shape(track, init)
-        example = {name: np.zeros(shapes[name].shape, shapes[name].dtype) for name in names}
-        inputs = [x.type(name) for x, name in zip(variables, names, strict=False)]
-        values = dict(zip(variables, [*inputs, *observations], strict=True))
-        with pytensor.config.change_flags(cxx=""):
-            terms = transformed_conditional_logp(
-                variables, rvs_to_values=values, rvs_to_transforms={}
-            )
-            return jax_function(
-                inputs, example, dict(zip(names, terms, strict=False)), check_bounds
-            )
+        return source.untransformed().prior(source.example_draw(jax.eval_shape(track, init)))
 
     return make
 

@@ -1,7 +1,7 @@
 """A PyMC model's graphs as they were when it was read, from which other functions can be made."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -67,6 +67,24 @@ class Source:
         if not self.observed:
             raise ArgumentError("model has no observed variables. Give one its data, as observed=.")
         return [x.name for x in self.observed]
+
+    def untransformed(self) -> "Source":
+        """The same model as a function of a draw, which has each free variable under its name."""
+        inputs = {x: x.type(name=x.name) for x in self.free}
+        return replace(self, values=self.values | inputs, transforms={})
+
+    def example_draw(self, draw: Values) -> Values:
+        """Zeros for the free variables, in their own types and the shapes that `draw` has."""
+        return {x.name: np.zeros(np.shape(draw[x.name]), x.dtype) for x in self.free}
+
+    def without_checks(self) -> "Source":
+        """For summing labels out. A check of all parameters would tie each term to every label."""
+        return replace(self, check_bounds=False)
+
+    def prior(self, init: Values) -> Callable[[Values], Values]:
+        """From a position to the terms of each free variable."""
+        terms = self._terms(self.values)
+        return self._function({x.name: terms[x] for x in self.free}, init, {})
 
     def split(self, init: Values, names: Collection[str]) -> Callable[[Values], tuple[Any, Values]]:
         """From a position to the terms of these observed variables, and the sum of all others."""

@@ -11,14 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._util.arguments import require_callable
 from mcjax.api import sample
 from mcjax.errors import ArgumentError, DensityError, StartError
-from mcjax.interop.pymc_result import Labels, PyMCResult, with_float64
+from mcjax.interop.options import recording
+from mcjax.interop.pymc_result import PyMCResult, with_float64
 from mcjax.interop.stan_density import StanFunctions
 from mcjax.interop.stan_inputs import guess_work, places_of, read_data, read_program
 from mcjax.interop.stan_library import StanError, StanProgram, compiled, keeping_constants
 from mcjax.result import Result
+from mcjax.storage.labels import Labels
 from mcjax.target.inspection.doubts import doubt
 
 Values = dict[str, Any]
@@ -98,9 +99,7 @@ class StanModel:
                 f"{name} has no use here: a Stan model gets its data from from_stan, and its "
                 "constraints from its declarations. Leave it out."
             )
-        if track is not None:
-            require_callable("track", track)
-        record = self.track if track is None else lambda position: track(self.track(position))
+        record = recording(self.track, track)
         given = options.pop("init", None)
         init = self.init if given is None else self._read_init(given)
         self._functions.failure = None

@@ -35,7 +35,7 @@ def as_draws(tree: Any) -> Any:
 
 
 def _computed(array: Any) -> np.ndarray:
-    """A large array is mapped from a file with no name, so it takes memory only where it is read."""
+    """A large array is mapped from a nameless file, so it takes memory only where it is read."""
     if is_worth_deferring(array):
         with suppress(OSError), tempfile.TemporaryFile() as file:  # the disk may have no room
             for block in array.checked(array.blocks()):

@@ -173,7 +173,7 @@ class DeferredArray:
         return self._blocks(self._positions)
 
     def checked(self, blocks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
-        """`blocks`, with a warning if they are not finite, as the run's diagnosis never saw them."""
+        """`blocks`, with a warning if they are not finite, as no diagnosis has seen them."""
         is_finite = True
         for block in blocks:
             is_finite &= bool(np.isfinite(block).all())

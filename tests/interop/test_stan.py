@@ -60,6 +60,17 @@ def test_the_draws_are_stans_variables_in_their_shapes(result):
     assert result.to_datatree()["posterior"]["cells"].shape[2:] == (2, 1, 3)
 
 
+def test_a_saved_result_goes_on_with_a_new_reading_of_its_model(result, tmp_path, float32):
+    result.save(tmp_path / "run.npz")
+    loaded = mcjax.load(tmp_path / "run.npz")
+    assert loaded.to_datatree().identical(result.to_datatree())
+    assert loaded.summary()["cells[1, 0, 2]"] == result.summary()["cells[1, 0, 2]"]
+    longer = loaded.extend(20, model=mcjax.from_stan(PROGRAM, DATA))
+    jax.tree.map(np.testing.assert_array_equal, longer.draws, result.extend(20).draws)
+    with pytest.raises(ArgumentError, match="another model"):
+        loaded.extend(20, model=mcjax.from_stan(PROGRAM, DATA | {"counts": COUNTS + 1}))
+
+
 def test_the_evidence_has_the_constants_that_stan_drops(result):
     with jax.enable_x64(False):
         found = result.log_evidence(key=0)

@@ -56,7 +56,6 @@ def log_evidence(output: Output, run: Run | Snapshot | None, key: Any) -> Estima
     dropped, unknown = dropped_constant(executor.model, positions, heights)
     held = positions[len(positions) // 2 :]
     problems = (*output.diagnosis.problems, *_problems(found, held, layout), *unknown)
-    problems += run.evidence_problems if isinstance(run, Run) else ()
     rounding = float(np.spacing(np.abs(heights).mean()))
     return Estimate(found.value + dropped, math.hypot(found.stderr, rounding), Diagnosis(problems))
 

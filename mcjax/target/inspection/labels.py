@@ -44,7 +44,7 @@ class _Labelled(NamedTuple):
         axes: one for each of the value's own.
         is_frame: whether it would be a data frame.
         total: if it is one number for a whole frame, where the library has one for each column,
-            the method that made it. That is `_OTHER` if repeating no method would make the two agree.
+            the method that made it. It is `_OTHER` if no further call would make the two agree.
     """
 
     library: str

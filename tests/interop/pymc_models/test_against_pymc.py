@@ -12,6 +12,7 @@ from tests.assertions import assert_within_errors
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+@pytest.mark.filterwarnings("ignore:Bambi built")
 @pytest.mark.parametrize("name", MODELS)
 def test_means_and_sds_agree(name):
     if name == "from_bambi":

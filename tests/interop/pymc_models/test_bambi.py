@@ -12,8 +12,10 @@ import pytensor
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import mcjax
+from bench.wide.forms import BambiForm
 from mcjax.target.layout import Layout
 from tests.assertions import assert_chain_mean, assert_within_errors
 
@@ -158,6 +160,46 @@ def test_the_intercept_is_that_of_the_formula():
 
 
 @pytest.mark.slow
+def test_many_responses_get_the_intercept_of_the_formula():
+    flat = {name: bmb.Prior("Flat") for name in ("Intercept", "age")}
+    model, y = mcjax.from_bambi(bmb.Model("y ~ age", TABLE, priors=flat)), TABLE["y"].to_numpy()
+    responses = np.stack([y, 5 - y])
+    for result, own in zip(model.sample_many(key=0, data={"y": responses}), responses, strict=True):
+        assert result.draws.keys() == {"Intercept", "age", "sigma"}
+        assert_chain_mean(result.draws["Intercept"], np.polyfit(AGE, own, 1)[1])
+
+
+@pytest.mark.slow
+def test_leave_one_out_is_that_of_least_squares():
+    priors = {"Intercept": bmb.Prior("Flat"), "age": bmb.Prior("Flat"), "sigma": 1.0}
+    found = mcjax.from_bambi(bmb.Model("y ~ age", TABLE, priors=priors)).cross_validate(key=0)
+    design, y = np.vander(AGE, 2), TABLE["y"].to_numpy()
+    hat = design @ np.linalg.pinv(design)
+    variance = 1 / (1 - np.diag(hat))
+    truth = stats.norm.logpdf((y - hat @ y) * variance, 0, np.sqrt(variance))
+    assert_within_errors(found.pointwise, truth, found.mcse)
+    assert found.diagnosis.ok
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["gaussian", "bernoulli"])
+def test_calibration_ranks_the_variables_that_bambi_reports(family):
+    model = mcjax.from_bambi(bmb.Model("yes ~ age + arm", TABLE, family=family))
+    found = model.calibrate(key=0, num_data_sets=50)
+    assert found.diagnosis.ok
+    assert found.ranks.keys() == model.track(model.init).keys() >= {"Intercept", "age", "arm"}
+
+
+@pytest.mark.slow
+def test_the_benchmark_measures_the_intercept_that_its_peers_sample():
+    flat = {name: bmb.Prior("Flat") for name in ("Intercept", "age")}
+    model = bmb.Model("y ~ age", TABLE, priors=flat)
+    model.build()
+    form = BambiForm.of(model)
+    assert_chain_mean(form.parameters(form.sample(key=0).draws)["Intercept"], TABLE["y"].mean())
+
+
+@pytest.mark.slow
 def test_predictions_comparisons_and_loo_agree_with_bambis_fit():
     model, new = bmb.Model("y ~ age + arm", TABLE), pd.DataFrame({"age": [0, 70], "arm": [*"ab"]})
     ours = mcjax.from_bambi(model).sample(key=0).to_datatree()
@@ -199,6 +241,8 @@ def test_mistakes_are_named(monkeypatch):
         mcjax.from_bambi(pm.Model())
     with pytest.raises(mcjax.ArgumentError, match="from_bambi"):
         mcjax.from_pymc(bmb.Model("y ~ age", TABLE))
+    with pytest.raises(mcjax.ArgumentError, match="compute_log_likelihood"):
+        mcjax.from_bambi(bmb.Model("y ~ age", TABLE)).log_likelihood({})
     monkeypatch.setitem(sys.modules, "bambi", None)
     with pytest.raises(ImportError, match=r"\.\[bambi\]"):
         mcjax.from_bambi(None)

@@ -1,5 +1,6 @@
 """What JAX cannot evaluate or differentiate is left to PyTensor, or needs no gradient."""
 
+import pickle
 import re
 
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from scipy import special, stats
 
 import mcjax
 from mcjax import DensityError
-from tests.assertions import assert_chain_mean
+from tests.assertions import assert_chain_mean, assert_within_errors
 from tests.interop.pymc_models.reference import (  # noqa: F401
     assert_agrees_with_pymc,
     in_python,
@@ -139,6 +140,57 @@ def test_the_draws_are_right_and_a_note_says_how(operation, words, has_gradient)
         assert re.search(words, " ".join(diagnosis.notes))
 
 
+OPERATIONS = {
+    "no JAX form": Twice(),
+    "NaN in JAX": BrokenInJax(),
+    "NaN in both": BrokenInBoth(),
+    "no gradient": own_solver,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_a_saved_result_goes_on_as_it_was_sampled(name, tmp_path):
+    result = through(OPERATIONS[name]).sample(key=0, num_draws=500)
+    result.save(tmp_path / "run.npz")
+    longer = mcjax.load(tmp_path / "run.npz").extend(100, model=through(OPERATIONS[name]))
+    assert_array_equal(longer.draws["a"], result.extend(100).draws["a"])
+
+
+@pytest.mark.slow_cases("*", but=["NaN in JAX"])
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_cross_validation_needs_no_gradient(name):
+    found = through(OPERATIONS[name]).cross_validate(key=0, folds=3)
+    # Given the other two observations, twice `a` has the variance 4 / 9.
+    truth = stats.norm.logpdf(Y, 4 * (Y.sum() - Y) / 9, np.sqrt(13 / 9))
+    assert_within_errors(found.pointwise, truth, found.mcse)
+    assert found.diagnosis.ok
+    assert "needs no gradient" in str(found)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_many_data_sets_fall_back_too(name):
+    results = through(OPERATIONS[name]).sample_many(key=0, data={"y": np.stack([Y, -2 * Y])})
+    for result, mean in zip(results, [MEAN, -2 * MEAN], strict=True):
+        assert_chain_mean(result.draws["twice"], 2 * mean)
+        assert ("energy" in result.stats) == (name == "no JAX form")
+    assert results.diagnosis.ok
+    assert results.diagnosis.notes
+
+
+@pytest.mark.slow
+def test_a_model_with_no_finite_gradient_is_calibrated():
+    found = through(BrokenInBoth()).calibrate(key=0, num_data_sets=10)
+    assert found.diagnosis.ok
+    assert np.isfinite(found.ranks["a"]).all()
+
+
+def test_cross_validation_refuses_a_kernel_that_needs_a_gradient():
+    with pytest.raises(DensityError, match="none for Twice.*Leave out kernel="):
+        through(Twice()).cross_validate(key=0, kernel=mcjax.kernels.hmc())
+
+
 @pytest.mark.slow
 def test_a_run_that_fell_back_goes_on_from_its_checkpoint(tmp_path):
     first, second = (
@@ -152,7 +204,8 @@ def test_a_run_that_fell_back_goes_on_from_its_checkpoint(tmp_path):
 def test_a_discrete_variable_beside_an_operation_with_no_gradient():
     with pm.Model() as model:
         pm.Normal("y", own_solver(pm.Normal("a")) + pm.Bernoulli("on", 0.5), observed=Y)
-    draws = mcjax.from_pymc(model).sample(key=0, target_ess=400).draws
+    result = mcjax.from_pymc(model).sample(key=0, target_ess=400)
+    draws = pickle.loads(pickle.dumps(result)).extend(10, model=mcjax.from_pymc(model)).draws
     law = stats.multivariate_normal(cov=np.eye(3) + 4)
     chance = special.expit(law.logpdf(Y - 1) - law.logpdf(Y))
     assert_chain_mean(draws["on"], chance)

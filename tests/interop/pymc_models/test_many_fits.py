@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import stats
 
 import mcjax
 from mcjax import ArgumentError, DiagnosisWarning
@@ -131,8 +132,7 @@ def test_models_that_cannot_be_checked_are_refused():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*Bambi")
-def test_the_model_that_bambi_builds_is_validated_and_calibrated():
+def test_a_bambi_model_with_groups_is_validated_and_calibrated():
     bambi, pandas = pytest.importorskip("bambi"), pytest.importorskip("pandas")
     y, group = models.groups(8, 3, 1.0)
     effect = bambi.Prior("Normal", mu=0, sigma=bambi.Prior("HalfNormal", sigma=1))
@@ -141,9 +141,24 @@ def test_the_model_that_bambi_builds_is_validated_and_calibrated():
         pandas.DataFrame({"y": y, "group": group}),
         priors={"1|group": effect, "sigma": 1.0},
     )
-    built.build()
-    model, labels = mcjax.from_pymc(built.backend.model), np.arange(len(y)) % 4
+    model, labels = mcjax.from_bambi(built), np.arange(len(y)) % 4
     found = model.cross_validate(key=0, folds=labels)
     assert_within_errors(found.pointwise, models.exact_group_scores(y, group, labels), found.mcse)
     assert found.diagnosis.ok
-    assert model.calibrate(key=0, num_data_sets=20).diagnosis.ok
+    calibration = model.calibrate(key=0, num_data_sets=20)
+    assert calibration.diagnosis.ok
+    assert calibration.ranks.keys() == {"1|group", "1|group_sigma"}
+
+
+@pytest.mark.slow
+def test_labels_are_summed_out_of_the_terms_that_are_reweighted():
+    y = np.array([-3.1, -2.2, -2.9, 2.4, 3.3, 3.0, 1.9, -3.6])
+    with pm.Model() as mixture:
+        label = pm.Bernoulli("label", 0.5, shape=len(y))
+        pm.Normal("y", pm.Normal("shift", 0, 0.5) + 6 * label - 3, observed=y)
+    found = mcjax.from_pymc(mixture).cross_validate(key=0)
+    grid = np.linspace(-3, 3, 2001)[:, None]
+    terms = (stats.norm.pdf(y, grid - 3) + stats.norm.pdf(y, grid + 3)) / 2
+    joint = stats.norm.pdf(grid, 0, 0.5) * terms.prod(1, keepdims=True)
+    assert_within_errors(found.pointwise, np.log(joint.sum() / (joint / terms).sum(0)), found.mcse)
+    assert not found.refitted.any()

@@ -1,8 +1,18 @@
-"""Choose among the observed variables of another library's model."""
+"""Read the options that the models of other libraries share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
+from mcjax._util.arguments import require_callable
 from mcjax.errors import ArgumentError
+
+
+def recording(own: Callable[[Any], Any], track: Any) -> Callable[[Any], Any]:
+    """What a run records of a position. The user's `track` gets what the model's `own` gives."""
+    if track is None:
+        return own
+    require_callable("track", track)
+    return lambda position: track(own(position))
 
 
 def read_var_names(var_names: str | Sequence[str] | None, observed: list[str]) -> list[str]:
