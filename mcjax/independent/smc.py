@@ -101,7 +101,7 @@ def smc(
 
     require_numbers(f"{count:,} particles", count * law._size, "Lower num_particles.")
     draw_prior = Program(lambda words: law._sample(wrap_key(words), (count,)), stream.words(0))
-    layout, particles = _flatten(to_host(draw_prior(stream.words(0))), constraints)
+    layout, particles = flatten_draws(to_host(draw_prior(stream.words(0))), constraints)
     kernel._check_types(layout)
     mover = Mover(log_likelihood, law, inputs, layout, kernel, count, stream.branch(0))
     logs = mover.log_likelihoods(particles)
@@ -155,7 +155,8 @@ def _as_kernel(kernel: Any) -> Kernel:
     return kernel
 
 
-def _flatten(draws: Any, constraints: Any) -> tuple[Any, np.ndarray]:
+def flatten_draws(draws: Any, constraints: Any) -> tuple[Any, np.ndarray]:
+    """The layout of draws of the prior, and those draws as flat rows."""
     try:
         layout, _ = read_init(take(draws, 0), constraints, lambda position: position)
         return layout, read_starts(draws, layout)

@@ -69,6 +69,15 @@ class TMixture(NamedTuple):
     def log_density_at(self, points: np.ndarray) -> np.ndarray:
         return np.logaddexp.reduce(self.log_terms_at(points)[0], axis=1)
 
+    def draw(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        """Independent draws in NumPy, as `(draw, size)`."""
+        cumulative = np.exp(self.log_weights).cumsum()
+        chosen = np.searchsorted(cumulative, generator.random(count) * cumulative[-1])
+        degrees = self.degrees[chosen]
+        noise = generator.standard_normal((count, self.means.shape[1]))
+        noise *= np.sqrt(degrees / generator.chisquare(degrees))[:, None]
+        return self.means[chosen] + np.einsum("nij,nj->ni", self.factors[chosen], noise)
+
     def with_degrees(self, degrees: int) -> "TMixture":
         return TMixture.of(np.exp(self.log_weights), self.means, self.scales, degrees)
 

@@ -1,0 +1,1 @@
+"""Nested sampling. `run.py` reads as its outline."""
