@@ -83,6 +83,7 @@ nav:
       - kernels.md
       - own-kernel.md
       - Independent sampling: independent.md
+      - nested-sampling.md
       - exact.md
   - Notebooks: notebooks/ # docs/site/pages.py lists them.
   - How it works:

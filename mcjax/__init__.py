@@ -15,6 +15,7 @@ from mcjax.independent.importance import importance_sample
 from mcjax.independent.integration import expectation, integrate
 from mcjax.independent.inversion import inverse_cdf_sample
 from mcjax.independent.mode_fit import fit_proposal
+from mcjax.independent.nested.sampler import nested_sample
 from mcjax.independent.rejection import rejection_sample
 from mcjax.independent.smc import smc
 from mcjax.interop.numpyro_model import from_numpyro
@@ -53,6 +54,7 @@ __all__ = [
     "linear_congruential",
     "load",
     "markov",
+    "nested_sample",
     "plots",
     "rejection_sample",
     "sample",

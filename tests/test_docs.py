@@ -22,7 +22,15 @@ MODULES = [
 ]
 SLOW = (
     *("arviz-and-plots", "black-box", "constraints", "hierarchical-models", "independent"),
-    *("kernels", "large-runs", "many-data-sets", "numpyro", "pymc", "warm-starts"),
+    *(
+        "kernels",
+        "large-runs",
+        "many-data-sets",
+        "nested-sampling",
+        "numpyro",
+        "pymc",
+        "warm-starts",
+    ),
 )
 # The optional library that a page's examples need, which not every Python has.
 NEEDS = {"pymc.md": "pymc"}
