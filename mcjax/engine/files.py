@@ -81,6 +81,10 @@ def read_head(folder: Folder) -> Head:
             raise StorageError(
                 f"{folder.path} holds a checkpoint of sample_many. Pass another folder."
             )
+        if file.header["kind"] == "nested_checkpoint":
+            raise StorageError(
+                f"{folder.path} holds a checkpoint of nested_sample. Repeat that call to read it."
+            )
         listed = file.header["chunks"]
         whole = itertools.takewhile(
             lambda chunk: all((folder.path / name).exists() for name in chunk["files"]), listed
