@@ -1,0 +1,1 @@
+"""Targets whose evidence is known, on which mcjax, dynesty, nautilus and BlackJAX are compared."""
