@@ -45,6 +45,10 @@ bench-quick: $(VENV)/.bench
 bench-wide: $(VENV)/.bench
 	$(BIN)/python -m bench.wide $(ARGS)
 
+.PHONY: bench-nested
+bench-nested: $(VENV)/.bench
+	$(BIN)/python -m bench.nested $(ARGS)
+
 gpu-check: $(VENV)/.test
 	$(BIN)/python -m bench.device_check $(ARGS)
 
