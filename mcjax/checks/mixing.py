@@ -92,7 +92,7 @@ def check_logdensity(observed: Observed) -> Iterator[Finding]:
             "lp",
             f"the chains disagree on the log-density itself (R-hat {rhat[data_set]:.2f}).",
             "Draw more with Result.extend. If that does not help, the chains are in separate "
-            "modes: use kernel=mcjax.kernels.tempered(...) or mcjax.smc.",
+            "modes: use kernel=mcjax.kernels.tempered(...) or mcjax.nested_sample.",
         )
         shortfall = min((rhat[data_set] ** 2 - 1) / (FAR_APART**2 - 1), 1e6)
         yield Finding(data_set, problem, shortfall, unless=("modes", "wandering", "not_mixed"))
@@ -148,8 +148,9 @@ def _explain(observed: Observed, data_set: int, apart: np.ndarray, rhats: np.nda
                 subject,
                 f"{seen}, though each mixes well on its own: they are in separate modes, whose "
                 "weights these draws do not reflect.",
-                "Use tempering, kernel=mcjax.kernels.tempered(mcjax.kernels.hmc()), or mcjax.smc; "
-                "if the modes are relabellings, order the labels with constraints.ordered.",
+                "Use mcjax.nested_sample, which finds and weighs the modes of up to about 30 "
+                "parameters. For more, use kernel=mcjax.kernels.tempered(mcjax.kernels.hmc()) or "
+                "mcjax.smc. If the modes are relabellings, order them with constraints.ordered.",
             )
         if observed.num_draws >= 1000:
             return Problem(

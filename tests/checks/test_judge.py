@@ -60,7 +60,8 @@ def test_modes_are_seen_by_thousands_of_short_chains():
     def two(x):
         return jnp.logaddexp(normal(3 * x - 9), normal(3 * x + 9) + 2)
 
-    assert "modes" in problems(two, num_chains=512, num_warmup=300, num_draws=50)
+    found = problems(two, num_chains=512, num_warmup=300, num_draws=50)
+    assert "mcjax.nested_sample" in found["modes"].remedy
 
 
 def test_modes_that_track_hides_show_in_the_logdensity():
