@@ -23,7 +23,7 @@ MODULES = [
 SLOW = (
     *("arviz-and-plots", "black-box", "constraints", "hierarchical-models", "independent"),
     *("kernels", "large-runs", "many-data-sets", "numpyro", "pymc", "stan", "validation"),
-    *("bambi", "warm-starts"),
+    *("bambi", "nested-sampling", "warm-starts"),
 )
 # The optional library that a page's examples need, which not every Python has.
 NEEDS = {"pymc.md": "pymc", "many-data-sets.md": "pymc", "bambi.md": "bambi", "stan.md": "stanli"}
