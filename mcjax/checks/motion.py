@@ -87,7 +87,7 @@ def check_local_modes(observed: Observed) -> Iterator[Finding]:
             "the starts",
             "nearly all led to local modes, and only a few to the best of them, where the "
             "draws are. A better mode that none reached is likely.",
-            "Use kernel=mcjax.kernels.tempered(mcjax.kernels.hmc()) or mcjax.smc, or put init "
-            "on the best mode if you know where it is.",
+            "Use mcjax.nested_sample, kernel=mcjax.kernels.tempered(mcjax.kernels.hmc()) or "
+            "mcjax.smc, or put init on the best mode if you know where it is.",
         )
         yield Finding(data_set, problem)

@@ -188,8 +188,8 @@ class NumPyroModel:
             return replace(self, _call=rest).logdensity(position), terms
 
         def run(init: Values, options: dict[str, Any]) -> "CrossValidation":
-            summed = self.kernel and partial(summed_log_likelihood, split, kernel=self.kernel)
-            return validate(split, init, key, folds, options, summed)
+            summed = partial(summed_log_likelihood, split, kernel=self.kernel)
+            return validate(split, init, key, folds, options, summed if self.kernel else None)
 
         return self._from_some_start(run, options)
 
