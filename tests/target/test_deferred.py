@@ -141,10 +141,11 @@ def test_a_tree_reads_only_the_parts_that_are_used(result, passes):
 def test_a_plot_reads_only_its_scalars(result, passes):
     from mcjax.plots.panels import choose
 
-    assert_allclose(choose(result, "mu[0, 1]")["mu[0, 1]"], mu_of(result.draws)[..., 0, 1])
+    chosen = choose(result, "mu[0, 1]")["mu[0, 1]"]
     with pytest.raises(mcjax.ArgumentError, match="picks 600"):
         choose(result, "mu", constants=False)
     assert passes == ["mu"]
+    assert_allclose(chosen, mu_of(result.draws)[..., 0, 1])
 
 
 def test_copies_are_whole_and_go_on_as_the_run_would(result, tmp_path):
