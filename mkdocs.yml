@@ -69,10 +69,13 @@ nav:
       - hierarchical-models.md
       - numpyro.md
       - pymc.md
+      - bambi.md
+      - stan.md
       - black-box.md
   - Your results:
       - arviz-and-plots.md
       - diagnostics.md
+      - validation.md
       - evidence.md
   - Larger jobs:
       - large-runs.md
@@ -83,6 +86,7 @@ nav:
       - kernels.md
       - own-kernel.md
       - Independent sampling: independent.md
+      - nested-sampling.md
       - exact.md
   - Notebooks: notebooks/ # docs/site/pages.py lists them.
   - How it works:

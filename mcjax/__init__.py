@@ -15,6 +15,7 @@ from mcjax.independent.importance import importance_sample
 from mcjax.independent.integration import expectation, integrate
 from mcjax.independent.inversion import inverse_cdf_sample
 from mcjax.independent.mode_fit import fit_proposal
+from mcjax.independent.nested.sampler import nested_sample
 from mcjax.independent.rejection import rejection_sample
 from mcjax.independent.smc import smc
 from mcjax.interop.numpyro_model import from_numpyro
@@ -23,8 +24,11 @@ from mcjax.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from mcjax import conjugate, markov, plots
+    from mcjax.interop.bambi_model import from_bambi
     from mcjax.interop.black_box import black_box
     from mcjax.interop.pymc_model import from_pymc
+    from mcjax.interop.stan_model import from_stan
+    from mcjax.validation.cross_validation import cross_validate
 
 __all__ = [
     "ArgumentError",
@@ -40,12 +44,15 @@ __all__ = [
     "black_box",
     "conjugate",
     "constraints",
+    "cross_validate",
     "diagnostics",
     "distributions",
     "expectation",
     "fit_proposal",
+    "from_bambi",
     "from_numpyro",
     "from_pymc",
+    "from_stan",
     "importance_sample",
     "integrate",
     "inverse_cdf_sample",
@@ -53,6 +60,7 @@ __all__ = [
     "linear_congruential",
     "load",
     "markov",
+    "nested_sample",
     "plots",
     "rejection_sample",
     "sample",
@@ -66,7 +74,10 @@ provide_moved_modules()
 _LAZY = ("conjugate", "markov", "plots")
 _LAZY_FUNCTIONS = {
     "black_box": "interop.black_box",
+    "cross_validate": "validation.cross_validation",
+    "from_bambi": "interop.bambi_model",
     "from_pymc": "interop.pymc_model",
+    "from_stan": "interop.stan_model",
 }
 
 

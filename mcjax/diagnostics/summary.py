@@ -1,6 +1,6 @@
 """A table of estimates and diagnostics, with one row for each scalar."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from mcjax._util.extras import require
 from mcjax.diagnostics.convergence import BlockDiagnoser
 from mcjax.diagnostics.mcse import mean_and_error, sd_and_error
 from mcjax.diagnostics.quantities import as_draws, map_quantities
-from mcjax.diagnostics.table import as_html, as_text, lay_out
+from mcjax.diagnostics.table import Cells, as_html, as_text, lay_out
 from mcjax.errors import ArgumentError
 from mcjax.target.layout import scalar_names
 
@@ -22,12 +22,16 @@ class Summary:
 
     `summary["mean"]` is a column, `summary["mu"]` a row, and `summary["theta"]` the table of
     `theta[0]`, `theta[1]`, ... A column wins over a row of the same name; `row` never gives one.
+    A model's coords give the rows `labels`, such as `theta[Oslo]`, which are printed in place of
+    the names and find the same rows.
 
     Args:
         names: the name of each row.
         columns: for each column, one number per row.
         nested: whether the column `r_hat` holds nested R-hat.
     """
+
+    _labels: tuple[str, ...] = ()
 
     def __init__(
         self, names: Sequence[str], columns: Mapping[str, Any], *, nested: bool = False
@@ -48,6 +52,11 @@ class Summary:
         return self._names
 
     @property
+    def labels(self) -> tuple[str, ...]:
+        """The names of the rows, with a model's coords in place of indices where it has them."""
+        return self._labels or self._names
+
+    @property
     def columns(self) -> tuple[str, ...]:
         """The names of the columns."""
         return tuple(self._columns)
@@ -59,32 +68,34 @@ class Summary:
 
     def row(self, name: str) -> dict[str, float]:
         """The value in each column for one scalar."""
-        if name not in self._names:
+        if name not in self:
             raise self._missing(name)
-        index = self._names.index(name)
-        return {label: float(values[index]) for label, values in self._columns.items()}
+        index = (self._names if name in self._names else self._labels).index(name)
+        return {label: float(values[0]) for label, values in self._at([index]).items()}
 
     def to_dict(self) -> dict[str, dict[str, float]]:
         """`{column: {name: value}}` in plain Python types, as pandas lays it out."""
         return {
             label: dict(zip(self._names, values.tolist(), strict=True))
-            for label, values in self._columns.items()
+            for label, values in self._at().items()
         }
 
     def to_pandas(self) -> Any:
         """A `pandas.DataFrame` indexed by name, with every row and every digit."""
-        return require("pandas", "arviz").DataFrame(self._columns, index=list(self._names))
+        return require("pandas", "arviz").DataFrame(self._at(), index=list(self._names))
 
     def __getitem__(self, key: str) -> Any:
-        if key in self._columns:
-            return self._columns[key].copy()
-        if key in self._names:
+        if key in self.columns:
+            return self._at()[key].copy()
+        if key in self:
             return self.row(key)
         rows = [i for i, name in enumerate(self._names) if name.startswith((f"{key}[", f"{key}."))]
         if not rows:
             raise self._missing(key)
-        columns = {label: values[rows] for label, values in self._columns.items()}
-        return Summary([self._names[i] for i in rows], columns, nested=self._nested)
+        return self._part(rows)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names or name in self._labels
 
     def __len__(self) -> int:
         return len(self._names)
@@ -93,14 +104,32 @@ class Summary:
         return iter(self._names)
 
     def __repr__(self) -> str:
-        return as_text(*lay_out(self._names, self._columns, self._nested))
+        return as_text(*self._laid_out())
 
     def _repr_html_(self) -> str:
-        return as_html(*lay_out(self._names, self._columns, self._nested))
+        return as_html(*self._laid_out())
+
+    def _at(self, rows: Any = slice(None)) -> dict[str, np.ndarray]:
+        """Some rows of every column."""
+        return {label: values[rows] for label, values in self._columns.items()}
+
+    def _part(self, places: Iterable[int]) -> "Summary":
+        rows = list(places)
+        part = Summary([self._names[i] for i in rows], self._at(rows), nested=self._nested)
+        part._labels = self._labels and tuple(self._labels[i] for i in rows)
+        return part
+
+    def _labelled(self, labels: Sequence[str]) -> "Summary":
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _labels=tuple(labels))
+        return other
+
+    def _laid_out(self) -> tuple[Cells, list[str]]:
+        return lay_out(self.labels, self._columns, self._nested)
 
     def _missing(self, key: Any) -> KeyError:
-        rows = ", ".join(self._names[:8]) + (", ..." if len(self) > 8 else "")
-        return KeyError(f"No {key!r} here. Rows: {rows}. Columns: {', '.join(self._columns)}.")
+        rows = ", ".join(self.labels[:8]) + (", ..." if len(self) > 8 else "")
+        return KeyError(f"No {key!r} here. Rows: {rows}. Columns: {', '.join(self.columns)}.")
 
 
 def summarise(

@@ -17,8 +17,9 @@ from mcjax.engine.execution.noise import NoiseFormat, NoiseSource
 from mcjax.engine.execution.plan import Plan
 from mcjax.engine.execution.reducer import Reducer, Rows
 from mcjax.errors import McjaxError
-from mcjax.jaxpr.fingerprint import fingerprint
+from mcjax.jaxpr.fingerprint import fingerprint, is_single_use
 from mcjax.jaxpr.program import Cache, Program
+from mcjax.jaxpr.tracing import without_constants
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.noise import Noise
 from mcjax.state import State, Tuning, map_tuning
@@ -42,7 +43,8 @@ class Programs:
         self._model, self._kernel, self.plan, self._devices = model, kernel, plan, devices
         self._seed = seed
         self._tracing = threading.Lock()
-        self._start = _Compiled(self._start_chains, {})
+        # No function here refers to `self`, as that cycle would keep the data past the run.
+        self._start = _Compiled(partial(_start_chains, model, kernel), {})
         self._data = devices.replicate(model.data)
         self._others: dict[Hashable, _Compiled] = {}
         self.chunks: dict[Hashable, BoundChunk] = {}
@@ -83,10 +85,10 @@ class Programs:
 
         The leading rows that it gives are `Chunk.swapped`, as NumPy transposes far faster than XLA.
         """
-        function = chunk.compiled.function
+        function, length = chunk.compiled.function, self.plan.chunk_length
 
         def reduce(carry: Rows, rows: Any, is_real: Any, inputs: Any) -> tuple[Rows, Rows]:
-            made = function.read(rows, self.plan.chunk_length, len(is_real))
+            made = function.read(rows, length, len(is_real))
             carry, kept = reducer.reduce(carry, made, is_real, inputs)
             return carry, kept._replace(leading=function.swapped(kept.leading))
 
@@ -110,7 +112,7 @@ class Programs:
         size, layout, join = self.plan.tile_size, self._model.layout, self._devices.join
         positions = np.zeros((size, layout.size), layout.dtype)
         with self._explained():
-            shapes = jax.eval_shape(self._start_chains, self._model.data, positions)
+            shapes = jax.eval_shape(self._start.function, self._model.data, positions)
         state = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
         tuning = self._kernel.make_tuner(layout, state).tuning
         chunk, placed = self.chunk_for(tuning), map_tuning(tuning, lambda x: join([x]))
@@ -134,7 +136,7 @@ class Programs:
         build = Build.choose(model, kernel, plan, tuning, gradient)
         density: Any = model.density if gradient is None else replaying(gradient, build.rewrites)
         compiled = _Compiled(Chunk(density, kernel, noise, build.batching), build.options)
-        if gradient is not None:
+        if gradient is not None and not is_single_use(gradient):
             places = tuple(x.sharding for x in jax.tree.leaves(inputs))
             settings = *current_settings().values(), self._devices.mesh
             code = fingerprint(gradient), type(kernel), kernel.program_key()
@@ -147,10 +149,7 @@ class Programs:
         """The trace of the density's gradient, and the arrays that it reads."""
         with self._explained():
             jaxpr, inputs = trace_gradient(self._model, transposes_matrices(self._model, self.plan))
-        return jaxpr, self._devices.replicate(inputs)
-
-    def _start_chains(self, data: Any, positions: Any) -> State:
-        return jax.vmap(lambda x: self._kernel.start(self._model.density(data), x))(positions)
+        return without_constants(jaxpr), self._devices.replicate(inputs)
 
     def _call(self, compiled: "_Compiled", *args: Any) -> Any:
         return self._program(compiled, args)(*args)
@@ -172,6 +171,10 @@ class Programs:
             if self._kernel.uses_gradient and not isinstance(error, McjaxError):
                 self._model.require_differentiable()
             raise
+
+
+def _start_chains(model: Model, kernel: Kernel, data: Any, positions: Any) -> State:
+    return jax.vmap(lambda x: kernel.start(model.density(data), x))(positions)
 
 
 class _Compiled:
