@@ -37,6 +37,8 @@ NEGLIGIBLE = 0.05
 PATIENCE, MAX_CANDIDATES = 12, 2048
 # A variable follows at most so many scales. Under a horseshoe prior it has three.
 MAX_PARENTS = 3
+# A prior's sd is a power of its scale. This is well below the half that a variance has.
+MIN_SLOPE = 0.2
 # Either part of a variable's curvature is taken to be at least this share of the other.
 MIN_PART = 1e-4
 # The map may shorten the steps of a scale by the first factor, as it also evens out their length.
@@ -90,11 +92,12 @@ def fitted_points(position: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarra
 def _find_laws(reader: CurvatureReader) -> tuple[np.ndarray, list[_Law]]:
     """The point at which all but the scales are zero, and the laws that show there."""
     scales, is_free, misses = [], np.ones(len(reader.unit), bool), 0
-    for index in candidates(reader)[:MAX_CANDIDATES]:
+    is_taken = ~is_free
+    for index in (x for x in candidates(reader)[:MAX_CANDIDATES] if not is_taken[x]):
         is_free[index], misses = False, misses + 1
-        if (scale := as_scale(reader, index)) and _law_of(reader, is_free, scale):
+        if (scale := as_scale(reader, index)) and (law := _law_of(reader, is_free, scale)):
             scales.append(scale)
-            misses = 0
+            is_taken[law.latent], misses = True, 0
         else:
             is_free[index] = True
         if misses >= PATIENCE + len(scales):
@@ -138,7 +141,11 @@ def _law_of(reader: CurvatureReader, is_free: np.ndarray, scale: Scale) -> _Law 
         is_free & (abs(curvature).max(0) * reader.unit**2 > MIN_PART) & np.isfinite(slopes + means)
     )
     common = np.median(means[is_member]) if is_member.sum() >= MIN_FOLLOWERS else 0
-    is_member &= abs(means - common) < NEGLIGIBLE * reader.unit
+    is_member &= (abs(means - common) < NEGLIGIBLE * reader.unit) & (abs(slopes) > MIN_SLOPE)
+    if (abs(common) > NEGLIGIBLE * reader.unit[is_member]).any():
+        # The intercept of a Poisson model passes so far, but its force is not zero at that mean.
+        left = np.diff(reader.gradients(points[1:] + common * is_member), axis=0)[0]
+        is_member &= abs(left) < NEGLIGIBLE * abs(force[1])
     if weights @ is_member > weights.sum() / 2:
         slopes = slopes[is_member]
         return _Law(scale, np.flatnonzero(is_member), slopes, 0 * slopes, False)

@@ -86,6 +86,13 @@ class CurvatureReader:
         gradients = self.gradients(probes).reshape(len(points), *steps.shape)
         return gradients.mean(1), -(gradients * steps).sum(1) / np.square(steps).sum(0)
 
+    def squared_correlations(self, count: int) -> float:
+        """About the sum of the squares off the curvature's diagonal, once that is scaled to one."""
+        steps = self.steps(count)
+        gradients = self.gradients(self.centre + steps)
+        responses = (gradients - gradients.mean(0)) / steps
+        return float(np.fmin(responses.var(0) / responses.mean(0) ** 2, 1).sum())
+
 
 def shifted(point: np.ndarray, index: int, shifts: Any) -> np.ndarray:
     """Copies of `point`, each with one of `shifts` added to a coordinate."""

@@ -36,9 +36,7 @@ def mass_shortfall(window: Transitions) -> np.ndarray:
     from the size of the gradient there, or failing that from the chain's own spread. A kernel
     that whitens each region by itself reports a log-density that includes the volume.
     """
-    if set(MARGINAL) <= window.info.keys():
-        position, height, gradient = (window.info[name] for name in MARGINAL)
-        window = Transitions(position, height, gradient, {})
+    window = _marginal(window)
     *_, num_draws, _, size = window.position.shape
     late = slice(num_draws // 2, None)
     if REFERENCE_LP in window.info:
@@ -46,6 +44,21 @@ def mass_shortfall(window: Transitions) -> np.ndarray:
         mass = np.nan_to_num(heights.mean(-2, dtype=float), nan=-np.inf)
         gap = mass.max(-1, keepdims=True) - mass
         return np.where(gap > NEGLIGIBLE + NEGLIGIBLE_SPREADS * np.sqrt(size / 2), gap, 0)
+    height, mass = heights_and_masses(window)
+    best = mass.argmax(-1, keepdims=True)
+    gap = np.fmin(*(np.take_along_axis(x, best, -1) - x for x in (mass, height)))
+    is_negligible = gap > NEGLIGIBLE + NEGLIGIBLE_PER_DIMENSION * size
+    return np.where(is_negligible & np.isfinite(mass).any(-1, keepdims=True), gap, 0)
+
+
+@np.errstate(all="ignore")
+def heights_and_masses(window: Transitions) -> tuple[np.ndarray, np.ndarray]:
+    """Each chain's mean log-density late in a window, and about the log of its region's mass.
+
+    That takes the coordinates to be independent, which understates the mass by Hadamard's
+    inequality.
+    """
+    late = slice(window.position.shape[-3] // 2, None)
     height = window.logdensity[..., late, :].mean(-2, dtype=float)
     if window.gradient is not None:
         widths = -np.log(np.square(window.gradient[..., late, :, :], dtype=float).mean(-3)) / 2
@@ -55,11 +68,15 @@ def mass_shortfall(window: Transitions) -> np.ndarray:
     num_known = np.maximum(known.sum(-2, keepdims=True), 1)
     typical = np.where(known, widths, 0).sum(-2, keepdims=True) / num_known
     mass = height + np.where(known, widths, typical).sum(-1)
-    mass[~np.isfinite(mass)] = -np.inf
-    best = mass.argmax(-1, keepdims=True)
-    gap = np.fmin(*(np.take_along_axis(x, best, -1) - x for x in (mass, height)))
-    is_negligible = gap > NEGLIGIBLE + NEGLIGIBLE_PER_DIMENSION * size
-    return np.where(is_negligible & np.isfinite(mass).any(-1, keepdims=True), gap, 0)
+    return height, np.where(np.isfinite(mass), mass, -np.inf)
+
+
+def _marginal(window: Transitions) -> Transitions:
+    """The window of the continuous variables alone, if the kernel has summed out the others."""
+    if not set(MARGINAL) <= window.info.keys():
+        return window
+    position, height, gradient = (window.info[name] for name in MARGINAL)
+    return Transitions(position, height, gradient, {})
 
 
 def has_arrived(window: Transitions, healthy: np.ndarray) -> np.ndarray:

@@ -5,13 +5,9 @@ regions may well not be the best there is, so they first try new starts.
 
 `init` is a start too, if it is higher than any region that the chains have found, or as high as
 one that few of them found. The regions are then compared by their mass, as any others are.
-
-So is a far higher point that lies uphill from `init`. Latent variables that start independently
-push every chain to a large scale. At `init` they are usually equal, so an ascent from there ends at
-a small scale, with variables to match.
+A far higher point uphill from it may take its place, as `small_scales` explains.
 """
 
-from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -19,14 +15,12 @@ import numpy as np
 from mcjax.diagnosis import chains_named
 from mcjax.engine.execution.executor import Executor
 from mcjax.engine.execution.noise import starts_generator
+from mcjax.engine.warmup import small_scales
 from mcjax.engine.warmup.convergence import TOP_MARGIN, is_far_above
 from mcjax.engine.warmup.integer_starts import with_other_integers
 from mcjax.engine.warmup.starts import is_finite, start_radius
-from mcjax.errors import CallbackError
-from mcjax.geometry.ascent import ascend_on_host
 from mcjax.geometry.lanczos import Evaluate
-from mcjax.geometry.structure.screening import is_plainly_dense
-from mcjax.state import Chains, State, Transitions, concatenate
+from mcjax.state import Chains, Transitions, concatenate
 
 # A chain is lost when it has been stuck for so many windows.
 LOST_WINDOWS = 2
@@ -39,9 +33,6 @@ ENOUGH_FINDS = 10
 MAX_STARTS, MAX_STARTS_PER_CHAIN = 768, 48
 # Of fewer starts, this many must have reached the best region, if so many failed to.
 TRUSTED_FINDS, TELLING_RESTARTS = 3, 12
-# The ascent from `init` takes at most so many steps. With fewer coordinates than the second number,
-# dispersed starts reach small scales by themselves.
-ASCENT_STEPS, MIN_ASCENT_SIZE = 24, 24
 
 
 @dataclass
@@ -57,6 +48,7 @@ class Restarts:
         init, init_height: a flat position that the user gave, and its log-density.
         init_chain: the chain that was restarted at `init`, if one was.
         has_ascended: whether an ascent from `init` has been tried.
+        is_uphill: whether its end has replaced `init`.
     """
 
     box: np.ndarray
@@ -68,6 +60,7 @@ class Restarts:
     init_height: float = -np.inf
     init_chain: int | None = None
     has_ascended: bool = False
+    is_uphill: bool = False
 
     @classmethod
     def of(cls, positions: np.ndarray, init: np.ndarray | None) -> "Restarts":
@@ -92,43 +85,23 @@ class Restarts:
         return (f"Warm-up restarted {chains} from a region of negligible mass.",) * bool(self.moved)
 
     def look_uphill(self, window: Transitions, evaluate: Evaluate) -> None:
-        """Replace `init` by a point uphill from it, if that is far higher than any chain has been.
-
-        The top of a normal density is half the dimension above its draws. This asks for twice that.
-        Only the structured kernel can weigh such a point against the chains, so the Hessian must
-        not be dense. A chain there would otherwise only stick, which costs `horseshoe` several
-        times over.
-        """
-        size, is_first = window.position.shape[-1], not self.has_ascended
-        self.has_ascended = True
-        can_ascend = window.gradient is not None and self.init_height > -np.inf
-        if self.init is None or not (is_first and can_ascend and size >= MIN_ASCENT_SIZE):
+        """Once, replace `init` by a far higher point uphill from it, if there is one."""
+        if self.init is None or self.has_ascended or self.init_height == -np.inf:
             return
-        level, dtype = float(window.logdensity.max()) + size, self.init.dtype
+        self.has_ascended = True
+        if not is_far_above(self.init_height, window) and (
+            start := small_scales.start_uphill(self.init, window, evaluate)
+        ):
+            self.init, self.init_height, self.is_uphill = start.position, start.logdensity, True
 
-        def evaluate_rounded(points: np.ndarray) -> State:
-            return evaluate(points.astype(dtype))
-
-        with suppress(CallbackError), np.errstate(all="ignore"):
-            scale = window.position.std((0, 1))
-            if is_plainly_dense(evaluate, window.position[-1, 0], scale):
-                return
-            start = evaluate(self.init[None])
-            rates = 1 / abs(start.gradient).max(1)
-            end = ascend_on_host(
-                evaluate_rounded,
-                start,
-                lambda x: x,
-                rates,
-                max_steps=ASCENT_STEPS,
-                memory=8,
-                level=level,
-            )
-            if end.logdensity[0] >= level:
-                self.init, self.init_height = (
-                    end.position[0].astype(dtype),
-                    float(end.logdensity[0]),
-                )
+    def gives_up_uphill(self, window: Transitions, evaluate: Evaluate) -> bool:
+        """Count the chain that began uphill as lost if its region is negligible, and say so."""
+        chain = self.init_chain
+        if chain is None or not (self.is_uphill and self.is_original[chain]):
+            return False
+        if small_scales.is_negligible(chain, window, evaluate):
+            self.windows_stuck[chain] = LOST_WINDOWS
+        return bool(self.lost[chain])
 
     def should_try_init(self, window: Transitions, healthy: np.ndarray) -> bool:
         """Whether `init` is yet to be tried, and may be in a region that starts seldom reach."""
@@ -145,7 +118,10 @@ class Restarts:
         points = np.tile(self.init, (chains.size, 1))
         is_chosen = np.arange(chains.size) == self.init_chain
         self.is_original[self.init_chain] = True
-        return self.move(chains, executor, points, is_chosen)
+        count, chains = len(self.moved), self.move(chains, executor, points, is_chosen)
+        if self.is_uphill:  # that chain was in no negligible region, so no note says that it was
+            del self.moved[count:]
+        return chains
 
     def observe(self, healthy: np.ndarray, is_stuck: np.ndarray) -> None:
         """Count one more window."""

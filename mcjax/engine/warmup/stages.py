@@ -120,6 +120,10 @@ def _adapt(
         warming.count(len(positions), executor.evaluation_work)
         return executor.evaluate(positions)
 
+    if warming.restarts.gives_up_uphill(window, evaluate):
+        warming.healthy = warming.healthy & ~warming.restarts.lost
+        _restart_lost_chains(warming, executor)
+        return False
     with limited_blas(1):  # or the rounding of the fits would depend on the number of cores
         is_over = RULES[warming.stage](warming, window, evaluate) or (
             is_last and warming.stage == REFINE

@@ -7,7 +7,7 @@ from jax.scipy.stats import norm
 
 import mcjax
 from mcjax.engine import driver
-from mcjax.engine.warmup import restarts, returning, stages
+from mcjax.engine.warmup import returning, small_scales, stages
 from mcjax.kernels.tuners.mixture import MixtureStrategy
 from mcjax.kernels.tuners.rescaling import RescalingStrategy
 from tests.assertions import assert_chain_mean
@@ -194,8 +194,22 @@ def test_only_the_ascent_from_init_puts_a_chain_there(monkeypatch):
 
     allow_only(monkeypatch)
     assert lowest_drift() < -2
-    monkeypatch.setattr(restarts, "MIN_ASCENT_SIZE", np.inf)
+    monkeypatch.setattr(small_scales, "MIN_SIZE", np.inf)
     assert lowest_drift() > -2
+
+
+def test_a_chain_in_a_neck_of_no_mass_is_withdrawn(monkeypatch):
+    y = np.random.default_rng(0).normal(0, 2, 200)
+
+    def logdensity(x):
+        return (
+            norm.logpdf(x[0]) + (norm.logpdf(x[1:], 0, jnp.exp(x[0])) + norm.logpdf(y, x[1:])).sum()
+        )
+
+    allow_only(monkeypatch)
+    result = mcjax.sample(logdensity, np.zeros(201), key=0)
+    assert "from a region of negligible mass" in result.diagnosis.notes[0]
+    assert result.draws[..., 0].min() > 0
 
 
 def test_one_stiff_direction_among_hundreds_costs_few_gradients(float32):
