@@ -75,6 +75,10 @@ class Checkpoint:
         if not self.is_behind:
             self.token, self.chunks = token, chunks
 
+    def forget_draws(self) -> None:
+        """The next write lists none of the draws so far. Later chunks may take their names."""
+        self.chunks = ()
+
     def _write_draws(
         self, output: Output, resume: Header, resume_arrays: Arrays, executor: Executor
     ) -> tuple[dict[str, Any], ...]:

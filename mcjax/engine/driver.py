@@ -172,7 +172,7 @@ def _return_to_warm_up(run: Run, shortfall: float, stop: StopSignal) -> bool:
         folder = run.checkpoint.folder.path if run.checkpoint else None
         run.state, run.store = warming, run.call.make_store(run.executor, folder)
     if run.checkpoint is not None:
-        run.checkpoint.chunks = ()
+        run.checkpoint.forget_draws()
         _save(run, unfinished(0))
     return True
 

@@ -89,6 +89,8 @@ def extend(
         run = (
             source.fork(folder) if isinstance(source, Run) else _restored(source, call, old, folder)
         )
+        if old.num_draws:  # the user has seen these draws, so they are never given up
+            run.state = run.sampling._replace(paused=None)
         output = _pursue(run, checkpoint, goal, began, bar)
     if known and not checkpoint:
         note = f"{known.folder.path} has changed or is in use, so the new draws are not in it."
