@@ -205,8 +205,8 @@ class TrialTuner(Tuner):
 def _comparison(other: Strategy, incumbent: Strategy) -> str:
     """What was measured of a strategy that is no longer the incumbent, as a clause."""
     ratio = other.cost / incumbent.cost
-    if ratio > 1:
-        return f"which took about {ratio:,.1f} times the work for each effective draw"
-    if other.is_sound:
-        return "which took about as much work for each effective draw"
-    return "with which trajectories failed or the chains did not mix"
+    if ratio < 1 and not other.is_sound:
+        return "with which trajectories failed or the chains did not mix"
+    if not ratio:
+        return "which promised a long run"
+    return f"which took about {float(f'{ratio:.2g}'):,g} times the work for each effective draw"

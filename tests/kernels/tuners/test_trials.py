@@ -78,7 +78,7 @@ def test_a_challenger_that_measures_far_worse_is_left_and_the_note_says_by_how_m
     assert after_window(tuner, 30) == 0
     assert after_window(tuner, 10) == 0
     assert tuner.notes == (
-        "Warm-up chose HMC with a fitted metric. It left a rival, which took about 3.0 times the "
+        "Warm-up chose HMC with a fitted metric. It left a rival, which took about 3 times the "
         "work for each effective draw.",
     )
 
