@@ -122,7 +122,7 @@ def test_a_change_point_is_right_by_default(float32):
     init = {"when": 35.0, "rates": np.array([20.0, 20.0])}
     result = mcjax.sample(logdensity, init, key=0, constraints=bounds)
     assert result.diagnosis.ok
-    assert "jumps along when," in str(result.diagnosis)
+    assert "for when, along which the density jumps" in str(result.diagnosis)
 
     # Given the number of counts before the change, both rates have gamma laws.
     before = times + 1

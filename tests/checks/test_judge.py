@@ -6,6 +6,7 @@ import pytest
 
 import mcjax
 from mcjax import kernels
+from tests.kernels.tuners.strategies import allow_only
 
 rng = np.random.default_rng(0)
 
@@ -56,7 +57,9 @@ def test_one_stranded_chain_among_thousands_is_named():
     assert found["stuck"].subject == "chain 77"
 
 
-def test_modes_are_seen_by_thousands_of_short_chains():
+def test_modes_are_seen_by_thousands_of_short_chains(monkeypatch):
+    allow_only(monkeypatch)  # so that no chain moves between the modes
+
     def two(x):
         return jnp.logaddexp(normal(3 * x - 9), normal(3 * x + 9) + 2)
 
@@ -64,7 +67,9 @@ def test_modes_are_seen_by_thousands_of_short_chains():
     assert "mcjax.nested_sample" in found["modes"].remedy
 
 
-def test_modes_that_track_hides_show_in_the_logdensity():
+def test_modes_that_track_hides_show_in_the_logdensity(monkeypatch):
+    allow_only(monkeypatch)  # so that no chain moves between the modes
+
     def two(x):
         return jnp.logaddexp(normal(3 * x[0] - 9), normal(3 * x[0] + 9) + 4) + normal(x[1])
 

@@ -85,6 +85,8 @@ def advance(
     try:
         if budget.left_in_stage() < 2 or _adapt(warming, executor, budget, report, clock):
             _leave_stage(warming, STAGES[STAGES.index(warming.stage) + 1])
+        elif warming.stage == POLISH and warming.tuner.needs_refit and budget.allows_refit():
+            warming.enter(REFINE)
     except TimeIsUpError:
         warming.is_shortened = True
         _leave_stage(warming, FAN_OUT)
@@ -130,15 +132,8 @@ def _adapt(
         )
         forecast = _forecast(warming, executor, window, budget, evaluate, length, steps)
         if _choose_moves(warming, window, forecast, clock):
-            is_over = warming.is_fruitless = False
-            if warming.tuner.is_searching:  # the new moves start afresh
-                warming.enter(SEARCH)
-            elif warming.tuner.needs_refit:  # their first window is no longer than it must be
-                warming.enter(REFINE)
-                warming.window_length = max(first_length(warming, executor), TELLING_WINDOW)
-            if (positions := warming.tuner._take_positions()) is not None:
-                is_new = (positions != window.position[-1]).any(1)
-                warming.chains = warming.restarts.move(warming.chains, executor, positions, is_new)
+            _begin_new_moves(warming, executor, window)
+            is_over = False
         is_over &= warming.stage == SEARCH or warming.num_warmup is None
     has_arrived = was_searching and (is_last or convergence.has_arrived(window, warming.healthy))
     if has_arrived:
@@ -163,6 +158,19 @@ def _choose_moves(
         warming.tuner, warming.is_shortened = before, True
         return False
     return has_changed
+
+
+def _begin_new_moves(warming: Warming, executor: Executor, window: Transitions) -> None:
+    """Go back to the stage that new moves need. Their first window is no longer than it must be."""
+    warming.is_fruitless = False
+    if warming.tuner.is_searching:
+        warming.enter(SEARCH)
+    elif warming.tuner.needs_refit:
+        warming.enter(REFINE)
+        warming.window_length = max(first_length(warming, executor), TELLING_WINDOW)
+    if (positions := warming.tuner._take_positions()) is not None:
+        is_new = (positions != window.position[-1]).any(1)
+        warming.chains = warming.restarts.move(warming.chains, executor, positions, is_new)
 
 
 def _search(warming: Warming, window: Transitions, evaluate: Evaluate) -> bool:
@@ -192,13 +200,6 @@ def _refine(warming: Warming, window: Transitions, evaluate: Evaluate) -> bool:
     limit = _costly_work(warming) if is_mixing else math.inf if has_improved else HOPELESS_WORK
     if warming.work > limit and not tuner.needs_refit:
         return True
-    sampled = max(warming.expected_draws, MIN_SEEN) * warming.autocorrelation_time
-    if (
-        is_mixing
-        and 2 * length * num_chains > max(sampled, wanted)
-        and warming.stage_length > length
-    ):
-        return True  # another window would be longer than all of sampling
     if not is_mixing or change > convergence.METRIC_HOLDS or tuner.needs_refit:
         warming.window_length *= 2
         return False

@@ -27,11 +27,21 @@ OVERLAP = 3.0
 
 @dataclass
 class MixtureStrategy(Strategy):
-    """Refits the mixture after each window."""
+    """Refits the mixture after each window.
+
+    Attributes:
+        num_regions: in which the chains were when it took over.
+    """
 
     name = "HMC with proposals from a fitted mixture"
 
     fit: MixtureFit = field(default_factory=MixtureFit)
+    num_regions: int = 1
+
+    @property
+    def description(self) -> str:
+        joined = f", to move between {self.num_regions} modes"
+        return self.name + joined * (self.num_regions > 1)
 
     @property
     def needs_refit(self) -> bool:
@@ -43,7 +53,9 @@ class MixtureStrategy(Strategy):
     def take_over(
         self, incumbent: Strategy, window: Transitions, healthy: np.ndarray, forecast: Forecast
     ) -> None:
-        if _has_rare_region(window.position[:, healthy]):
+        sizes = _region_sizes(window.position[:, healthy])
+        self.num_regions = len(sizes)
+        if len(sizes) > 1 and sizes.min() < TRUSTED_FINDS:
             raise UnsuitedError(
                 "few chains reached one of several regions, so others may be unseen"
             )
@@ -61,10 +73,10 @@ class MixtureStrategy(Strategy):
         return proposal is not None
 
 
-def _has_rare_region(position: np.ndarray) -> bool:
-    """Whether the chains of a window are in several regions, one of which has few of them."""
+def _region_sizes(position: np.ndarray) -> np.ndarray:
+    """How many of a window's chains are in each of the regions that they have found."""
     mean, sd = position.mean(0), position.std(0)
     is_near = (abs(mean - mean[:, None]) <= OVERLAP * (sd + sd[:, None])).all(-1)
     for _ in range(len(mean).bit_length()):
         is_near = is_near @ is_near
-    return bool(is_near.sum(1).min() < min(TRUSTED_FINDS, len(mean)))
+    return np.unique(is_near.argmax(1), return_counts=True)[1]

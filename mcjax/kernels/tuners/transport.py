@@ -20,6 +20,8 @@ MIN_POINTS, POINTS_PER_COORDINATE = 128, 2.5
 FIT_WORK = 1500
 # The mass beyond the box lies several standard deviations out, so even a short run may miss little.
 MAX_TOLERANCE = 0.0075
+# Refitting ends as if sampling made at least so many draws.
+MIN_SAMPLED = 2000
 # A map removes most of the widening that long trajectories are for. Funnels gain a third by these.
 TRANSPORTED_MULTIPLES = 1, 1, 1, 2
 
@@ -32,12 +34,14 @@ class TransportStrategy(Strategy):
         tolerance: the share of points that may fall outside the map's box. Chains go deeper into a
             neck with each refit, and warm-up must follow them.
         is_tentative: the map is new, or the chains have just outgrown its box.
+        is_last_fit: its next window will be half as long as all of sampling.
     """
 
     name = "a transport map"
 
     tolerance: float = 1.0
     is_tentative: bool = False
+    is_last_fit: bool = False
 
     @property
     def needs_refit(self) -> bool:
@@ -62,12 +66,15 @@ class TransportStrategy(Strategy):
 
     def refit(self, window: Transitions, healthy: np.ndarray, evaluate: Evaluate | None) -> float:
         pooled = window.chains(healthy)
-        self.is_tentative = bool(self.transport.is_outside(pooled.position).mean() > self.tolerance)
+        is_outgrown = self.transport.is_outside(pooled.position).mean() > self.tolerance
+        self.is_tentative = bool(is_outgrown) and not self.is_last_fit
         refitted = _fitted(refit_map, self.transport, pooled) or self.transport
         return self._adopt_map(refitted, window, healthy)
 
     def choose_moves(self, window: Transitions, healthy: np.ndarray, forecast: Forecast) -> bool:
         has_changed = super().choose_moves(window, healthy, forecast)
+        sampled = max(forecast.draws, MIN_SAMPLED) * forecast.autocorrelation_time
+        self.is_last_fit = forecast.is_mixing and 4 * forecast.length * len(healthy) > sampled
         may_grow = forecast.is_slow and forecast.can_refit and not self.is_searching
         if may_grow and (found := _fitted(find_map, self.transport, window.chains(healthy))):
             self._begin_with(found, window, healthy, forecast)

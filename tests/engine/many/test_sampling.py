@@ -17,6 +17,7 @@ from tests.engine.many.models import (
     normal_data,
     normal_means,
 )
+from tests.kernels.tuners.strategies import allow_only
 
 slow = pytest.mark.slow
 
@@ -73,7 +74,8 @@ def test_too_few_draws_are_flagged_and_not_sampled_again(y):
     assert all("low_ess" in kinds(x) and not is_alone(x) for x in short)
 
 
-def test_two_modes_are_flagged_and_leave_the_others_untouched():
+def test_two_modes_are_flagged_and_leave_the_others_untouched(monkeypatch):
+    allow_only(monkeypatch)  # so that no chain moves between the modes
     plain = mcjax.sample_many(mixture, 0.0, key=0, data=mixture_data(5), num_draws=200)
     with pytest.warns(DiagnosisWarning, match="data set 3: x: the chains disagree") as caught:
         mixed = mcjax.sample_many(mixture, 0.0, key=0, data=mixture_data(5, [3]), num_draws=200)
@@ -98,7 +100,8 @@ def test_a_thousand_conjugate_data_sets_are_ok_and_covered():
 
 
 @slow
-def test_improper_and_two_mode_posteriors_among_a_thousand_are_flagged():
+def test_improper_and_two_mode_posteriors_among_a_thousand_are_flagged(monkeypatch):
+    allow_only(monkeypatch)  # so that no chain moves between the modes
     two_modes, improper = [3, 400, 401, 998], [0, 77, 650]
     plain = mcjax.sample_many(mixture, 0.0, key=0, data=mixture_data(1000))
     with pytest.warns(DiagnosisWarning, match="7 of 1,000 data sets") as caught:

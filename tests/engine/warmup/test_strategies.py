@@ -64,6 +64,7 @@ def test_so_they_are_in_float32_on_many_chains(plan, monkeypatch, float32):
 def test_two_modes_that_many_chains_found_get_their_weights(monkeypatch):
     allow_only(monkeypatch, MixtureStrategy)
     result = mcjax.sample(two_modes, np.zeros(2), key=0, target_ess=4000)
+    assert "to move between 2 modes" in str(result.diagnosis)
     assert_chain_mean(result.draws[..., 0] > 0, 0.2)
 
 

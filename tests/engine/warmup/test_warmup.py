@@ -54,7 +54,7 @@ def test_retries_in_many_dimensions_are_right_and_saved(tmp_path, monkeypatch):
     allow_only(monkeypatch)
 
     def logdensity(x):  # a funnel in the first four of many standard normals
-        return norm.logpdf(x, 0, jnp.ones(64).at[1:4].set(jnp.exp(x[0]))).sum()
+        return norm.logpdf(x, 0, jnp.ones(64).at[1:4].set(jnp.exp(1.5 * x[0]))).sum()
 
     result = mcjax.sample(logdensity, np.zeros(64), key=0)
     assert result._run.state.tuned.tuning.extra.max_halvings is not None
