@@ -40,7 +40,10 @@ class Structured(HMC):
 
     def _challengers(self, layout: Layout, first: Strategy) -> list[Strategy]:
         given = None if self.scales is None else self._indices(layout)
-        return [StructureStrategy.beside(first, is_asked_for=True, given=given)]
+        objection = "warm-up was too short to look for structure"  # until it has looked
+        return [
+            StructureStrategy.beside(first, is_asked_for=True, given=given, objection=objection)
+        ]
 
     def _indices(self, layout: Layout) -> np.ndarray:
         if not self.scales:
@@ -66,7 +69,7 @@ def structured(scales: Any = None) -> Kernel:
     """The kernel for a hierarchical model: a few scales, and many variables that they govern.
 
     The default kernel becomes this one by itself where that pays. Ask for it to name the scales, or
-    to have it whatever warm-up would forecast. A transition proposes new scales and carries the
+    to have it whatever it costs. A transition proposes new scales and carries the
     other variables along, and then moves those by HMC with the sparse Hessian as its metric.
 
     Args:
