@@ -24,10 +24,10 @@ from mcjax.kernels.scale_moves import NUM_PROPOSALS, move_scales, rounding_probl
 from mcjax.kernels.schedule import SCHEDULE_SIZE, Schedule, step_level
 from mcjax.kernels.settings import Hamiltonian, read_step_size
 from mcjax.kernels.tuners.base import Tuner
+from mcjax.kernels.tuners.centring import CentringStrategy
 from mcjax.kernels.tuners.delayed_rejection import RetryPolicy
 from mcjax.kernels.tuners.jumps import JumpStrategy
 from mcjax.kernels.tuners.mixture import MAX_MIXTURE_SIZE, MixtureStrategy
-from mcjax.kernels.tuners.rescaling import RescalingStrategy
 from mcjax.kernels.tuners.strategy import Strategy
 from mcjax.kernels.tuners.structure import MIN_SIZE, StructureStrategy
 from mcjax.kernels.tuners.transport import TransportStrategy
@@ -117,7 +117,7 @@ class HMC(Hamiltonian):
         is_default = self.exact_acceptance != self.target_acceptance
         applies: dict[type[Strategy], bool] = {
             JumpStrategy: True,
-            RescalingStrategy: layout.size > 1,
+            CentringStrategy: layout.size > 1,
             StructureStrategy: is_default and layout.size >= MIN_SIZE,
             TransportStrategy: 1 < layout.size <= MAX_DENSE_SIZE,
             MixtureStrategy: is_default and layout.size <= MAX_MIXTURE_SIZE,

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from mcjax.diagnostics.divergences import NUM_LEVELS
-from mcjax.geometry.rescaling import Rescaling
+from mcjax.geometry.centring.map import PartialCentring
 from mcjax.geometry.transport import TransportMap
 from mcjax.kernels.jump_moves import Jumps
 from mcjax.kernels.scale_moves import Structure
@@ -50,7 +50,7 @@ class Schedule(NamedTuple):
     step_scale: Any
     max_halvings: Any = None
     curvature: Any = 0.0
-    transport: TransportMap | Rescaling | None = None
+    transport: TransportMap | PartialCentring | None = None
     structure: Structure | None = None
     jumps: Jumps | None = None
     proposal: TMixture | None = None

@@ -15,8 +15,8 @@ import numpy as np
 from mcjax.engine.warmup.convergence import NEGLIGIBLE, heights_and_masses
 from mcjax.errors import CallbackError
 from mcjax.geometry.ascent import ascend_on_host
+from mcjax.geometry.centring.probes import FEW_PROBES, CurvatureReader
 from mcjax.geometry.lanczos import Evaluate
-from mcjax.geometry.scale_probes import FEW_PROBES, CurvatureReader
 from mcjax.geometry.structure.screening import is_plainly_dense
 from mcjax.state import State, Transitions
 

@@ -8,12 +8,13 @@ from mcjax.geometry.bounds import Unbounding, find_unbounding
 from mcjax.geometry.conditional import Anchor, ColouredEntries, CombinedEntries, ConditionalMap
 from mcjax.geometry.margins import Copula
 from mcjax.geometry.structure.basis import find_basis
-from mcjax.geometry.structure.derivatives import Derivatives, NoStructureError
+from mcjax.geometry.structure.derivatives import Derivatives
 from mcjax.geometry.structure.elimination import Ordering, order_for_elimination
 from mcjax.geometry.structure.hessian import Colouring, SparseCurvature
 from mcjax.geometry.structure.laplace import LaplaceApproximation
 from mcjax.geometry.structure.pattern import find_pattern, symmetric_pattern
 from mcjax.geometry.structure.scales import MAX_SCALES, find_scales
+from mcjax.geometry.unsuited import UnsuitedError
 from mcjax.target.layout import Layout
 from mcjax.target.model import Model
 
@@ -45,7 +46,7 @@ def analyse(
         max_updates: the most operations that a factorisation may take.
 
     Raises:
-        NoStructureError: with the reason why there is no such map.
+        UnsuitedError: with the reason why there is no such map.
     """
     derivatives, size = Derivatives(model), model.layout.size
     pattern, outer = find_pattern(derivatives, points[:2])
@@ -78,7 +79,7 @@ def analyse(
     curvature, combined, sd = laplace.curvature, None, np.sqrt(np.diag(covariance))
     unbounding, misfit = _best_coordinates(laplace, centre)
     if not misfit < MAX_MISFIT:
-        raise NoStructureError("the latent variables are far from Gaussian", is_final=False)
+        raise UnsuitedError("the latent variables are far from Gaussian", is_final=False)
 
     points = seen = _brought_in(laplace, centre, sd, points)
     if unbounding is None:
@@ -105,7 +106,7 @@ def _best_coordinates(
     if unbounding is None:
         return None, misfit
     derivatives.unbounding, places, other = unbounding, unbounding.places(centre), np.inf
-    with suppress(NoStructureError):
+    with suppress(UnsuitedError):
         if (
             unbounding.is_inside(places + laplace.draw_offsets(places, NUM_DRAWS)).mean()
             > MIN_INSIDE
@@ -177,7 +178,7 @@ def _confirmed(curvature: SparseCurvature, points: np.ndarray) -> SparseCurvatur
     outer = abs(curvature.outer)
     error = abs(curvature.times(points[-1], vector[None])[0] - matrix @ vector)
     if not (error <= eps**0.4 * (abs(matrix) @ vector + outer @ vector @ outer)).all():
-        raise NoStructureError("the pattern of the Hessian changes from place to place")
+        raise UnsuitedError("the pattern of the Hessian changes from place to place", is_final=True)
     kept = np.flatnonzero(entries.any(0))
     pattern = symmetric_pattern(curvature.rows[kept], curvature.columns[kept], size)
     return SparseCurvature(curvature.derivatives, pattern, curvature.outer, curvature.is_free)

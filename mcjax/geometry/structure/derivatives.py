@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from mcjax.geometry.bounds import Unbounding
+from mcjax.geometry.unsuited import UnsuitedError
 from mcjax.jaxpr.equations import primitives
 from mcjax.jaxpr.program import Program
 from mcjax.jaxpr.rewrites.long_arrays import has_grouped_rows
@@ -18,18 +19,6 @@ from mcjax.target.model import Model
 MAX_VECTORS, MAX_VALUES = 4, 2**19
 # What is left after subtracting outer products counts as zero below so many roundings.
 ROUNDINGS = 1000
-
-
-class NoStructureError(Exception):
-    """The density has no structure that mcjax can use. The message is the reason, as a clause.
-
-    Attributes:
-        is_final: whether a later look, from other points, would find the same.
-    """
-
-    def __init__(self, reason: str, is_final: bool = True) -> None:
-        super().__init__(reason)
-        self.is_final = is_final
 
 
 class Derivatives:
@@ -59,10 +48,12 @@ class Derivatives:
             self._program = Program(evaluate, self._inputs, vectors[0], vectors, **options)
             self._program.prepare(self._inputs, vectors[0], vectors)
         except Exception as error:  # whatever a user's rule or callback raises when differentiated
-            raise NoStructureError("JAX cannot differentiate the density twice") from error
+            raise UnsuitedError(
+                "JAX cannot differentiate the density twice", is_final=True
+            ) from error
         # Far proposals for the scales would set off a solver's checks, whose errors end a run.
         if any("callback" in name for name in primitives(self._program.trace.jaxpr)):
-            raise NoStructureError("the density calls back to Python")
+            raise UnsuitedError("the density calls back to Python", is_final=True)
 
     def at(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """The log-density and its gradient."""

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from mcjax.geometry.sparse import Elimination
-from mcjax.geometry.structure.derivatives import NoStructureError
 from mcjax.geometry.structure.pattern import pairs_by_row
+from mcjax.geometry.unsuited import UnsuitedError
 
 # The operations in a block. Each round is padded to whole blocks.
 BLOCK_WIDTH = 128
@@ -78,7 +78,7 @@ def _rounds(
         spent += degree[is_chosen] @ (degree[is_chosen] - 1) / 2
         # Even a clique, which gains no entries, takes the cube of its size over six.
         if spent + len(left) * (np.quantile(degree, 0.25) - 1) ** 2 / 6 > max_updates:
-            raise NoStructureError("factorising its Hessian costs too much", is_final=False)
+            raise UnsuitedError("factorising the Hessian costs too much", is_final=False)
         links, rest = pattern[is_chosen][:, ~is_chosen], left[~is_chosen]
         in_whole = sparse.csr_array(
             (links.data, rest[links.indices], links.indptr), (links.shape[0], size)

@@ -14,9 +14,9 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 from mcjax.geometry.conditional import Anchor
-from mcjax.geometry.structure.derivatives import NoStructureError
 from mcjax.geometry.structure.hessian import Assembler, SparseCurvature
 from mcjax.geometry.structure.scales import MAX_SCALES
+from mcjax.geometry.unsuited import UnsuitedError
 
 MAX_NEWTON_STEPS, MAX_HALVINGS = 40, 12
 # A search ends when a step promises less than this gain in log-density.
@@ -120,7 +120,7 @@ class LaplaceApproximation:
         """In rows, draws of the latent variables' offsets from the anchor."""
         gaussian, rng = self._gaussian(anchor), np.random.default_rng(0)
         if not gaussian.is_positive:
-            raise NoStructureError(NOT_POSITIVE, is_final=False)
+            raise UnsuitedError(NOT_POSITIVE, is_final=False)
         offsets = [gaussian.solve(gaussian.draw_gradient(rng)) for _ in range(count)]
         return self._is_latent * np.array(offsets)
 
@@ -148,7 +148,7 @@ class LaplaceApproximation:
             try:
                 here = self._conditional_mode(point)
                 beyond = self._conditional_mode(here + (here - centre) / 8)
-            except NoStructureError:
+            except UnsuitedError:
                 return False
             own, next_out = (self.marginal(x, self._gaussian(x)) for x in (here, beyond))
             return own > -np.inf and own + 8 * max(next_out - own, 0) < lowest
@@ -171,7 +171,7 @@ class LaplaceApproximation:
     def _ramps(self, centre: np.ndarray, unit: np.ndarray) -> np.ndarray:
         """The slopes of ramps from `centre` to each knot, which add up to the conditional modes."""
         slopes, point = np.zeros((len(KNOTS) + 1, len(centre))), centre
-        with suppress(NoStructureError):
+        with suppress(UnsuitedError):
             for slope, length in zip(slopes, np.diff(KNOTS, prepend=0), strict=False):
                 last, point = point, self._conditional_mode(self._moved(point, length * unit))
                 slope[:] = self._is_latent * (point - last) / (length * unit.sum())
@@ -229,7 +229,7 @@ class LaplaceApproximation:
             if not gain:  # rounding hides what is left
                 return point
             point = point + step
-        raise NoStructureError(NOT_POSITIVE, is_final=False)
+        raise UnsuitedError(NOT_POSITIVE, is_final=False)
 
     def _value_beside(self, point: np.ndarray, offset: np.ndarray) -> float:
         return self._gradient(point + offset)[0]

@@ -13,8 +13,9 @@ import math
 import numpy as np
 from scipy import sparse
 
-from mcjax.geometry.structure.derivatives import Derivatives, NoStructureError
+from mcjax.geometry.structure.derivatives import Derivatives
 from mcjax.geometry.structure.low_rank import find_outer_products
+from mcjax.geometry.unsuited import UnsuitedError
 
 # The fewest buckets. Rows of up to about this many entries can be told apart.
 MIN_BUCKETS = 63
@@ -47,7 +48,7 @@ def find_pattern(
             found = find_outer_products(derivatives, points, outer, dense.rows)
             outer = np.vstack([outer, found])
             if not len(found) or len(outer) > MAX_RANK:
-                raise NoStructureError("the Hessian is dense") from None
+                raise UnsuitedError("the Hessian is dense", is_final=True) from None
         else:
             return symmetric_pattern(rows, columns, size), outer
 
@@ -88,7 +89,7 @@ class _Prober:
         occupied = [self._occupied(rows, columns, numbers % x) for x in moduli]
         first, second = (sparse.csr_array(x) for x in occupied[:2])
         if np.diff(first.indptr).astype(float) @ np.diff(second.indptr) > MAX_CANDIDATES:
-            raise NoStructureError("the Hessian has too many entries")
+            raise UnsuitedError("the Hessian has too many entries", is_final=True)
         row, a, b = pairs_by_row(first, second)
         a, b = first.indices[a].astype(int), second.indices[b]
         column = a + moduli[0] * ((a - b) % moduli[1])
@@ -110,7 +111,7 @@ class _Prober:
             vectors[:, columns] = weights * (buckets == batch[:, None])
             products = self._derivatives.times(self._point, vectors, self._outer)
             if not np.isfinite(products).all():
-                raise NoStructureError("the Hessian is not finite")
+                raise UnsuitedError("the Hessian is not finite", is_final=True)
             occupied[:, batch] = products[:, rows].T != 0
         return occupied
 

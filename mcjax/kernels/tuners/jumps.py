@@ -12,9 +12,10 @@ import numpy as np
 from mcjax.diagnosis import listed
 from mcjax.geometry.jumps import find_jumps
 from mcjax.geometry.lanczos import Evaluate
+from mcjax.geometry.unsuited import UnsuitedError
 from mcjax.kernels.jump_moves import Jumps
 from mcjax.kernels.tuners.base import Forecast
-from mcjax.kernels.tuners.strategy import Strategy, UnsuitedError
+from mcjax.kernels.tuners.strategy import Strategy
 from mcjax.state import Transitions
 
 # The step size may have collapsed if a trajectory needs this many steps.
@@ -49,7 +50,7 @@ class JumpStrategy(Strategy):
         self, incumbent: Strategy, window: Transitions, healthy: np.ndarray, forecast: Forecast
     ) -> None:
         if not len(found := _new_jumps(forecast.evaluate, window, healthy, np.zeros(0, np.int32))):
-            raise UnsuitedError("")
+            raise UnsuitedError("", is_final=False)
         self.retries.allowed = False
         self._begin_with(found, window, healthy, forecast)
 

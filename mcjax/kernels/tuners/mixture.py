@@ -6,9 +6,10 @@ import numpy as np
 
 from mcjax.geometry.lanczos import Evaluate
 from mcjax.geometry.points import as_rows
+from mcjax.geometry.unsuited import UnsuitedError
 from mcjax.kernels.tuners.base import Forecast
 from mcjax.kernels.tuners.mixture_fit import MixtureFit
-from mcjax.kernels.tuners.strategy import Strategy, UnsuitedError
+from mcjax.kernels.tuners.strategy import Strategy
 from mcjax.state import Transitions
 
 # In more dimensions than this, independent proposals are seldom accepted.
@@ -57,10 +58,10 @@ class MixtureStrategy(Strategy):
         self.num_regions = len(sizes)
         if len(sizes) > 1 and sizes.min() < TRUSTED_FINDS:
             raise UnsuitedError(
-                "few chains reached one of several regions, so others may be unseen"
+                "few chains reached one of several regions, so others may be unseen", is_final=False
             )
         if not self._fit(window, healthy):
-            raise UnsuitedError("the chains' points allowed no fit")
+            raise UnsuitedError("the chains' points allowed no fit", is_final=False)
         self._forget_failures()
 
     def refit(self, window: Transitions, healthy: np.ndarray, evaluate: Evaluate | None) -> float:

@@ -20,18 +20,6 @@ PROGRAM_WORK = 4e9
 TYPICAL_STEPS, TYPICAL_TIME = 3, 1.5
 
 
-class UnsuitedError(Exception):
-    """A strategy cannot serve this target. The message is the reason, as a clause.
-
-    Attributes:
-        is_final: whether a later look, from other points, would find the same.
-    """
-
-    def __init__(self, reason: str, is_final: bool = False) -> None:
-        super().__init__(reason)
-        self.is_final = is_final
-
-
 @dataclass
 class Strategy(TrajectoryTuner):
     """The tuner of one kind of HMC. By itself it is the first incumbent, which fits only a metric.

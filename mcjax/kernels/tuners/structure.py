@@ -1,6 +1,7 @@
 """The strategy for a large, sparse hierarchical model with few scales: the structured kernel."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -10,10 +11,11 @@ from mcjax.geometry.lanczos import Evaluate
 from mcjax.geometry.metric import Diagonal
 from mcjax.geometry.points import as_rows
 from mcjax.geometry.structure.screening import is_plainly_dense
+from mcjax.geometry.unsuited import UnsuitedError
 from mcjax.kernels.scale_moves import NUM_PROPOSALS, Structure
 from mcjax.kernels.tuners.base import Forecast
 from mcjax.kernels.tuners.mixture_fit import MixtureFit
-from mcjax.kernels.tuners.strategy import TYPICAL_STEPS, TYPICAL_TIME, Strategy, UnsuitedError
+from mcjax.kernels.tuners.strategy import TYPICAL_STEPS, TYPICAL_TIME, Strategy
 from mcjax.state import Transitions
 
 # A smaller target is cheap enough with a dense metric and a transport map.
@@ -91,47 +93,37 @@ class StructureStrategy(Strategy):
     def take_over(
         self, incumbent: Strategy, window: Transitions, healthy: np.ndarray, forecast: Forecast
     ) -> None:
-        # These import SciPy's sparse matrices, which most runs do without.
-        from mcjax.geometry.structure.analysis import analyse
-        from mcjax.geometry.structure.derivatives import NoStructureError
-
-        points, dtype = window.position[-1].astype(float), window.position.dtype
-        scale = self.current.metric.marginal_scale()
-        if not self.is_asked_for and is_plainly_dense(
-            forecast.evaluate, window.position[-1, 0], scale
-        ):
-            raise UnsuitedError("the Hessian is dense", is_final=True)
-        work = np.inf if self.is_asked_for else forecast.draws * incumbent.least_cost(forecast)
-        factorisations = forecast.draws * TYPICAL_TIME * (NUM_PROPOSALS + 1)
-        max_updates = min(work / factorisations / UPDATE_WORK, MAX_UPDATES)
-        try:
-            with np.errstate(all="ignore"):
-                transport, proposal, points, unbounding = analyse(
-                    forecast.model, points, self.given, max_updates
-                )
-        except NoStructureError as reason:
-            raise UnsuitedError(str(reason), reason.is_final) from reason
-        if (
-            forecast.draws * TYPICAL_TIME * _transition_work(forecast, transport, TYPICAL_STEPS)
-            > work
-        ):
-            raise UnsuitedError("factorising the Hessian costs too much")
-
-        names = np.array(forecast.model.layout.names())[transport.scales]
-        self.scales, self.positions = listed(names) if len(names) else "", points.astype(dtype)
-        self.current, self.fits_metric = (
-            self.current._replace(metric=Diagonal(np.ones((), dtype))),
-            False,
-        )
+        transport, proposal, points, unbounding = self._analysed(incumbent, window, forecast)
+        names, dtype = np.array(forecast.model.layout.names()), window.position.dtype
+        self.scales = listed(names[transport.scales]) if len(transport.scales) else ""
+        self.positions, self.fits_metric = points.astype(dtype), False
+        self.current = self.current._replace(metric=Diagonal(np.ones((), dtype)))
         self._set(structure=Structure(transport, proposal, dtype.type(MANY_LOCAL), unbounding))
         self._search_afresh()
+
         self.num_fits, self.modes = 0, MixtureFit()
         scores = 4 * (points[:, transport.scales] - proposal.middle) / proposal.width
         if (abs(scores) > ELSEWHERE).any():
             is_moved = (self.positions != window.position[-1]).any(1, keepdims=True)
-            self._fit_modes(
-                as_rows(np.where(is_moved, self.positions, window.position))[:, transport.scales]
-            )
+            kept = np.where(is_moved, self.positions, window.position)
+            self._fit_modes(as_rows(kept)[:, transport.scales])
+
+    def _analysed(self, incumbent: Strategy, window: Transitions, forecast: Forecast) -> Any:
+        """What `analyse` finds, unless sampling with it would cost more than the incumbent does."""
+        # This imports SciPy's sparse matrices, which most runs do without.
+        from mcjax.geometry.structure.analysis import analyse
+
+        points, affordable = window.position[-1], np.inf
+        if not self.is_asked_for:
+            if is_plainly_dense(forecast.evaluate, points[0], self.current.metric.marginal_scale()):
+                raise UnsuitedError("the Hessian is dense", is_final=True)
+            affordable = incumbent.least_cost(forecast) / TYPICAL_TIME
+        max_updates = min(affordable / (NUM_PROPOSALS + 1) / UPDATE_WORK, MAX_UPDATES)
+        with np.errstate(all="ignore"):
+            found = analyse(forecast.model, points.astype(float), self.given, max_updates)
+        if _transition_work(forecast, found[0], TYPICAL_STEPS) > affordable:
+            raise UnsuitedError("factorising the Hessian costs too much", is_final=False)
+        return found
 
     def _transition_work(self, forecast: Forecast, evaluations: float) -> float:
         return _transition_work(forecast, self.structure.map, self._steps)

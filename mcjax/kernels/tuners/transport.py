@@ -10,8 +10,9 @@ import numpy as np
 from mcjax.geometry.lanczos import Evaluate
 from mcjax.geometry.transport import TransportMap
 from mcjax.geometry.transport_search import find_map, refit_map
+from mcjax.geometry.unsuited import UnsuitedError
 from mcjax.kernels.tuners.base import Forecast
-from mcjax.kernels.tuners.strategy import Strategy, UnsuitedError
+from mcjax.kernels.tuners.strategy import Strategy
 from mcjax.state import Transitions
 
 # A fit needs so many points in all, and so many for each coordinate.
@@ -60,7 +61,7 @@ class TransportStrategy(Strategy):
         self, incumbent: Strategy, window: Transitions, healthy: np.ndarray, forecast: Forecast
     ) -> None:
         if not (found := _fitted(find_map, None, window.chains(healthy))):
-            raise UnsuitedError("none made the posterior much closer to normal")
+            raise UnsuitedError("none made the posterior much closer to normal", is_final=False)
         self.tolerance = min(forecast.error, MAX_TOLERANCE)
         self._begin_with(found, window, healthy, forecast)
 

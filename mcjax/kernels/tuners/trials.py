@@ -19,8 +19,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mcjax.geometry.lanczos import Evaluate
+from mcjax.geometry.unsuited import UnsuitedError
 from mcjax.kernels.tuners.base import TELLING_WINDOW, Forecast, Tuner
-from mcjax.kernels.tuners.strategy import PROGRAM_WORK, Strategy, UnsuitedError
+from mcjax.kernels.tuners.strategy import PROGRAM_WORK, Strategy
 from mcjax.state import Transitions, Tuning
 
 # Measurements are rough, so it takes this factor to change the incumbent, and a trial may cost the
@@ -96,9 +97,8 @@ class TrialTuner(Tuner):
 
         def may_challenge(strategy: Strategy) -> bool:
             is_untried = strategy is not self.incumbent and strategy.cost == math.inf
-            return strategy.next_look < math.inf and (
-                is_untried or (is_slow and strategy.fits_once)
-            )
+            is_due_again = is_slow and strategy.fits_once
+            return strategy.next_look < math.inf and (is_untried or is_due_again)
 
         is_safe = self.incumbent.is_binding or (self.incumbent.is_most_able and not is_slow)
         return [] if is_safe else list(filter(may_challenge, self.strategies))
@@ -117,9 +117,8 @@ class TrialTuner(Tuner):
         incumbent = self.incumbent
         if forecast.is_searching:
             return False
-        margin = (
-            EARLY_MARGIN if forecast.length < TELLING_WINDOW or incumbent.needs_refit else MARGIN
-        )
+        is_settling = forecast.length < TELLING_WINDOW or incumbent.needs_refit
+        margin = EARLY_MARGIN if is_settling else MARGIN
         rivals = [x for x in self.strategies if x.is_sound or not forecast.is_mixing]
         best = min(rivals, key=lambda x: x.cost, default=incumbent)
         saving = forecast.draws * (incumbent.cost - best.cost)
@@ -135,11 +134,9 @@ class TrialTuner(Tuner):
         margin = EARLY_MARGIN if forecast.length < TELLING_WINDOW else MARGIN
         is_slow = self.is_slow or forecast.is_slow
         for strategy in self._challengers(is_slow):
-            saving = forecast.draws * max(
-                incumbent.least_cost(forecast) - strategy.best_cost(forecast), 0
-            )
+            gain = max(incumbent.least_cost(forecast) - strategy.best_cost(forecast), 0)
             # Slow chains cannot show how much they still need. It is at least what they have had.
-            stake = saving + forecast.work_done * is_slow
+            stake = forecast.draws * gain + forecast.work_done * is_slow
             allowed = max(stake / margin + credit - PROGRAM_WORK, 0)
             is_early = forecast.is_searching and strategy.needs_arrival
             if is_early or strategy.next_look > forecast.work_done:

@@ -8,8 +8,8 @@ from jax.scipy.stats import norm
 import mcjax
 from mcjax.engine import driver
 from mcjax.engine.warmup import returning, small_scales, stages
+from mcjax.kernels.tuners.centring import CentringStrategy
 from mcjax.kernels.tuners.mixture import MixtureStrategy
-from mcjax.kernels.tuners.rescaling import RescalingStrategy
 from tests.assertions import assert_chain_mean
 from tests.engine.long_runs import assert_same, kinds, small_steps
 from tests.kernels.tuners.strategies import allow_only
@@ -39,7 +39,7 @@ def two_modes(x):
 
 
 CASES = {
-    "partial centring": (funnels, np.zeros(1 + 4 * NUM_SCALES), RescalingStrategy),
+    "partial centring": (funnels, np.zeros(1 + 4 * NUM_SCALES), CentringStrategy),
     "proposals from a fitted mixture": (two_modes, np.zeros(2), MixtureStrategy),
 }
 

@@ -12,7 +12,7 @@ from mcjax.engine.call import Call
 from mcjax.geometry.conditional import CombinedEntries
 from mcjax.geometry.structure.analysis import analyse
 from mcjax.geometry.structure.basis import MAX_ERROR
-from mcjax.geometry.structure.derivatives import NoStructureError
+from mcjax.geometry.unsuited import UnsuitedError
 
 RNG = np.random.default_rng(0)
 SIZE = 402
@@ -189,7 +189,7 @@ once_differentiable.defvjp(lambda x: (once_differentiable(x), None), lambda _, s
     ],
 )
 def test_what_has_no_useful_structure_is_declined_with_its_reason(logdensity, options, reason):
-    with pytest.raises(NoStructureError, match=reason):
+    with pytest.raises(UnsuitedError, match=reason):
         analysed(logdensity, **options)
 
 

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from mcjax import kernels
+from mcjax.geometry.unsuited import UnsuitedError
 from mcjax.kernels.tuners.base import Forecast
-from mcjax.kernels.tuners.strategy import PROGRAM_WORK, Strategy, UnsuitedError
+from mcjax.kernels.tuners.strategy import PROGRAM_WORK, Strategy
 from mcjax.kernels.tuners.trials import TrialTuner
 from mcjax.state import State
 from mcjax.target.layout import Layout

@@ -7,8 +7,8 @@ pursuit (Pati, Rezaiifar and Krishnaprasad 1993), fits it without error.
 
 import numpy as np
 
+from mcjax.geometry.centring.map import SparseLinear
 from mcjax.geometry.points import at_most
-from mcjax.geometry.rescaling import SparseLinear
 
 # A mean has at most so many terms.
 MAX_TERMS = 4

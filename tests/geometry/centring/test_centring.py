@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from jax.scipy.stats import norm
 
-from mcjax.geometry.rescaling import Rescaling, SparseLinear
-from mcjax.geometry.rescaling_fit import find_rescaling
+from mcjax.geometry.centring.fit import find_centring
+from mcjax.geometry.centring.map import PartialCentring, SparseLinear
 from mcjax.kernels.leapfrog import state_at
 from mcjax.state import State
 from tests.assertions import assert_mean
@@ -25,7 +25,7 @@ def arbitrary_map():
         return 0.5 * rng.normal(size=(*shape, 6)) * is_latent
 
     indices = np.repeat(np.uint32([[0], [1], [2]]), 6, axis=1)
-    return Rescaling(
+    return PartialCentring(
         SparseLinear(indices[:2], numbers(2), numbers() - 30 * ~is_latent),
         abs(numbers()),
         SparseLinear(indices[2:], numbers(1), numbers()),
@@ -72,10 +72,10 @@ def test_hmc_under_a_map_that_does_not_suit_keeps_the_target():
 
 @pytest.mark.slow
 def test_without_the_volume_it_does_not(monkeypatch):
-    def without_volume(self, local, reference, state, pulled_back=Rescaling._pulled_back):
+    def without_volume(self, local, reference, state, pulled_back=PartialCentring._pulled_back):
         return pulled_back(self, local, reference, state)._replace(logdensity=state.logdensity)
 
-    monkeypatch.setattr(Rescaling, "_pulled_back", without_volume)
+    monkeypatch.setattr(PartialCentring, "_pulled_back", without_volume)
     moments = normal_moments_after(6, transport=MAP)
     with pytest.raises(AssertionError, match="standard errors"):
         assert_mean(moments, 0)
@@ -113,7 +113,7 @@ def found_for(logdensity, points):
         return State(rows, *map(np.array, zip(*map(evaluate, rows), strict=True)))
 
     with np.errstate(all="ignore"):
-        return find_rescaling(states, points, states(points).gradient)
+        return find_centring(states, points, states(points).gradient)
 
 
 def bounded(logs):

@@ -6,11 +6,12 @@ import numpy as np
 
 from mcjax.diagnosis import listed
 from mcjax.errors import CallbackError
+from mcjax.geometry.centring.fit import find_centring, fitted_points
 from mcjax.geometry.lanczos import Evaluate
 from mcjax.geometry.points import as_rows
-from mcjax.geometry.rescaling_fit import find_rescaling, fitted_points
+from mcjax.geometry.unsuited import UnsuitedError
 from mcjax.kernels.tuners.base import Forecast
-from mcjax.kernels.tuners.strategy import Strategy, UnsuitedError
+from mcjax.kernels.tuners.strategy import Strategy
 from mcjax.state import Transitions
 
 # The search for a few scales takes about so many evaluations.
@@ -18,7 +19,7 @@ SEARCH_EVALUATIONS = 600
 
 
 @dataclass
-class RescalingStrategy(Strategy):
+class CentringStrategy(Strategy):
     """Finds the map once, by probing the density. Each window then refits only its offsets.
 
     Attributes:
@@ -49,11 +50,13 @@ class RescalingStrategy(Strategy):
     ) -> None:
         try:
             with np.errstate(all="ignore"):
-                found = find_rescaling(forecast.evaluate, *_points(window, healthy))
+                found = find_centring(forecast.evaluate, *_points(window, healthy))
         except CallbackError as error:
-            raise UnsuitedError("the density refused a far value of a scale", True) from error
+            raise UnsuitedError(
+                "the density refused a far value of a scale", is_final=True
+            ) from error
         if found is None:
-            raise UnsuitedError("no scale moved much more freely with it")
+            raise UnsuitedError("no scale moved much more freely with it", is_final=False)
         self.scales = listed(np.array(forecast.model.layout.names())[found.log_ratio.sources])
         self._adopt_map(found, window, healthy, forecast.evaluate)
         self._forget_failures()

@@ -61,7 +61,7 @@ class SparseLinear(NamedTuple):
 
 
 @stored("log_ratio", "floor", "pivot", "offset", "unit", "is_noncentred", "precision")
-class Rescaling(NamedTuple):
+class PartialCentring(NamedTuple):
     """The map. A coordinate that it leaves alone has a t of zero and no offset.
 
     Attributes:
@@ -83,7 +83,7 @@ class Rescaling(NamedTuple):
     def is_latent(self) -> np.ndarray:
         return self.log_ratio.weights.any(0)
 
-    def widened(self, uniform: Any) -> "Rescaling":
+    def widened(self, uniform: Any) -> "PartialCentring":
         """Itself. Unlike a `TransportMap`, it holds at any scales, and so has no box to widen."""
         return self
 
@@ -99,7 +99,7 @@ class Rescaling(NamedTuple):
         position = local.centre + local.spread * reference
         return self._pulled_back(local, reference, state_at(position, **options))
 
-    def refitted(self, position: np.ndarray, gradient: np.ndarray) -> "Rescaling":
+    def refitted(self, position: np.ndarray, gradient: np.ndarray) -> "PartialCentring":
         """With the offsets that suit points in rows, by weighted least squares.
 
         A Newton step takes each variable to its conditional mean, and so removes its own noise.

@@ -1,0 +1,1 @@
+"""Partial centring. `map.py` is the change of variables, and `fit.py` outlines how it is found."""
