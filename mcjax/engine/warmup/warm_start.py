@@ -19,6 +19,9 @@ from mcjax.state import Chains, State, Tuning, map_tuning
 
 # The posterior may move by so many standard deviations, and its curvature change by this factor.
 MAX_SHIFT, MAX_CURVATURE_CHANGE = 10.0, 2.0
+# Along this share of the coordinates it may change by that factor twice over, as it does for the
+# few groups of a mixed model that lose most of their data to a fold.
+EXCUSED_SHARE = 0.05
 # The rate of acceptance may differ by this much from the earlier run's.
 MAX_ACCEPTANCE_CHANGE = 0.15
 # Chains run for this many autocorrelation times, and one more for each e-fold of the shift.
@@ -72,8 +75,10 @@ def _place_chains(warm: Warming, old: State, executor: Executor) -> float:
     if new.gradient is not None:
         # Over the same points, the gradient varies in proportion to the curvature.
         was, now = (x.gradient.std(0, dtype=float) for x in (old, new))
-        is_same = np.maximum(was, now) <= MAX_CURVATURE_CHANGE * np.minimum(was, now)
-        _require(executor, is_same.all(), "the posterior has changed its shape")
+        larger, allowed = np.maximum(was, now), MAX_CURVATURE_CHANGE * np.minimum(was, now)
+        is_same = np.mean(larger > allowed) < EXCUSED_SHARE
+        is_same &= (larger <= MAX_CURVATURE_CHANGE * allowed).all()
+        _require(executor, is_same, "the posterior has changed its shape")
     warm.chains = Chains(executor.coordinator.agree(new), 0)
     return shift
 

@@ -75,6 +75,18 @@ def test_a_posterior_that_has_moved_is_told_from_one_that_has_widened(earlier):
     assert wider == "the posterior has changed its shape"
 
 
+@pytest.mark.slow
+def test_a_few_coordinates_may_widen_but_not_without_limit():
+    def first_note(sd):
+        data = np.where(np.arange(100) < 2, sd, 1.0)
+        return mcjax.sample(data=data, warm_start=first, **call).diagnosis.notes[0]
+
+    call = {"logdensity": lambda x, sd: -((x / sd) ** 2).sum() / 2, "init": np.zeros(100), "key": 0}
+    first = mcjax.sample(data=np.ones(100), **call)
+    assert "were kept" in first_note(1.6)
+    assert "changed its shape" in first_note(3.0)
+
+
 def search(is_connected):
     """A search for modes that stays where it starts."""
     return SimpleNamespace(
