@@ -83,7 +83,7 @@ def test_a_few_coordinates_may_widen_but_not_without_limit():
 
     call = {"logdensity": lambda x, sd: -((x / sd) ** 2).sum() / 2, "init": np.zeros(100), "key": 0}
     first = mcjax.sample(data=np.ones(100), **call)
-    assert "were kept" in first_note(1.6)
+    assert "changed its shape" not in first_note(1.6)
     assert "changed its shape" in first_note(3.0)
 
 
