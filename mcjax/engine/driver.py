@@ -6,8 +6,7 @@ Once the arguments have been read into a `Call`:
 2. `_warm_up` runs adaptation windows until the tuning can be frozen.
 3. `_draw` samples in segments. Between them it writes checkpoints and watches the clock.
 4. `_judge` diagnoses the draws, and `_sample` draws more for as long as that would help. If far
-more
-   would be needed, it may go back to step 2.
+   more would be needed, it may go back to step 2.
 """
 
 import copy

@@ -3,6 +3,8 @@
 Each candidate is fitted to some chains and judged on the others, so noise cannot win a place.
 """
 
+from typing import Any
+
 import numpy as np
 
 from mcjax.geometry.points import MAX_POINTS, at_most, balanced_factor, robust_weights, split
@@ -52,11 +54,9 @@ def refit_map(current: TransportMap, window: Transitions) -> TransportMap:
     return fit.map if np.isfinite(fit.loss) else current
 
 
-def in_reference(
-    transport: TransportMap | None, position: np.ndarray, gradient: np.ndarray
-) -> Points:
+def in_reference(transport: Any, position: np.ndarray, gradient: np.ndarray) -> Points:
     """Positions and gradients in the reference coordinates of a map, if there is one."""
-    if transport is None or not len(transport.conditioners):
+    if transport is None:
         return position, gradient
     with np.errstate(all="ignore"):
         state = transport.to_reference(State(position, 0, gradient))
@@ -81,7 +81,8 @@ def _points_to_fit(
 
 
 def _first_fit(transport: TransportMap, points: Points) -> TransportFit:
-    weight = _gradient_weights(in_reference(transport, *points)[1])
+    reference = in_reference(transport, *points) if len(transport.conditioners) else points
+    weight = _gradient_weights(reference[1])
     return TransportFit(transport, *points, weight).reweighted()
 
 

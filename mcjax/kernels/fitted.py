@@ -14,7 +14,6 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.nn import logsumexp
 
 from mcjax.geometry.metric import Diagonal, exact_dot
@@ -22,7 +21,7 @@ from mcjax.kernels.accept import accept
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.noise import Noise, NoiseShape
 from mcjax.kernels.random_walk import BEST_STEP, RandomWalk
-from mcjax.kernels.t_mixture import DEGREES, TMixture
+from mcjax.kernels.t_mixture import DEGREES, TMixture, choose_index
 from mcjax.kernels.tuners.base import Tuner
 from mcjax.kernels.tuners.fitted import INDEPENDENT, WALK, FittedTuner, Moves
 from mcjax.state import Info, State, Tuning
@@ -42,12 +41,12 @@ class FittedMetropolis(Kernel):
     ) -> tuple[State, Info]:
         moves, size = tuning.extra, len(state.position)
         mixture = TMixture(*map(jnp.asarray, moves.mixture))
-        move = _choose(noise.uniform[1], moves.shares)
+        move = choose_index(noise.uniform[1], moves.shares)
         is_walk, is_independent = move == WALK, move == INDEPENDENT
 
         terms, distances = mixture.log_terms(state.position)
         log_chances = jnp.where(is_independent, mixture.log_weights, terms - terms.max())
-        k = _choose(noise.uniform[2], jnp.exp(log_chances))
+        k = choose_index(noise.uniform[2], jnp.exp(log_chances))
         mean, degrees = mixture.means[k], mixture.degrees[k]
         direction = exact_dot(mixture.factors[k], noise.normal[:size])
 
@@ -89,9 +88,3 @@ class FittedMetropolis(Kernel):
 
     def make_tuner(self, layout: Layout, state: State) -> Tuner:
         return FittedTuner.for_kernel(self, layout, state, factor=np.eye(layout.size))
-
-
-def _choose(uniform: Array, chances: Array) -> Array:
-    """An index, with probability in proportion to `chances`."""
-    cumulative = jnp.cumsum(chances)
-    return jnp.sum(cumulative[:-1] < uniform * cumulative[-1])

@@ -12,7 +12,7 @@ from mcjax.geometry.metric import exact_dot
 from mcjax.kernels.accept import accept
 from mcjax.kernels.leapfrog import state_at
 from mcjax.kernels.noise import NoiseShape
-from mcjax.kernels.t_mixture import DEGREES, TMixture
+from mcjax.kernels.t_mixture import DEGREES, TMixture, choose_index
 from mcjax.state import State
 from mcjax.target.density import Density
 
@@ -29,10 +29,9 @@ def propose_from(
 ) -> tuple[State, Array]:
     """Make the proposals in turn, and give their mean rate of acceptance."""
     mixture, size = jax.tree.map(jnp.asarray, mixture), len(state.position)
-    cumulative = jnp.cumsum(jnp.exp(mixture.log_weights))
 
     def draw(normal: Array, uniform: Array) -> Array:
-        k = jnp.sum(cumulative[:-1] < uniform * cumulative[-1])
+        k = choose_index(uniform, jnp.exp(mixture.log_weights))
         is_used = jnp.arange(max(DEGREES)) < mixture.degrees[k]
         variance = mixture.degrees[k] / jnp.sum(normal[size:] ** 2, where=is_used)
         return mixture.means[k] + jnp.sqrt(variance) * exact_dot(mixture.factors[k], normal[:size])

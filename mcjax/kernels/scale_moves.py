@@ -21,7 +21,7 @@ from mcjax.geometry.margins import Copula
 from mcjax.geometry.sparse import SparseFactor
 from mcjax.kernels.accept import accept
 from mcjax.kernels.leapfrog import state_at
-from mcjax.kernels.t_mixture import TMixture
+from mcjax.kernels.t_mixture import TMixture, choose_index
 from mcjax.state import REFERENCE_LP, Info, State
 from mcjax.storage.codec import stored
 from mcjax.target.density import Density
@@ -139,7 +139,7 @@ def _draw(mixture: TMixture, normal: Array, uniform: Array) -> Array:
     """`uniform` picks a component. Its place within that one's share gives the random variance."""
     weights = jnp.exp(mixture.log_weights)
     ends = jnp.cumsum(weights)
-    k = jnp.sum(ends[:-1] < uniform * ends[-1])
+    k = choose_index(uniform, weights)
     place = (ends[k] - uniform * ends[-1]) / weights[k]
     return mixture.means[k] + (mixture.factors[k] * normal).sum(1) / jnp.sqrt(-jnp.log(place))
 

@@ -147,3 +147,9 @@ def _split(points: np.ndarray, count: int) -> np.ndarray:
             break
         labels[members[beyond]] = new
     return labels
+
+
+def choose_index(uniform: Array, chances: Array) -> Array:
+    """An index, with probability in proportion to `chances`."""
+    cumulative = jnp.cumsum(chances)
+    return jnp.sum(cumulative[:-1] < uniform * cumulative[-1])

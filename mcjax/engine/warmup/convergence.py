@@ -125,13 +125,12 @@ def _disagreement(window: Transitions) -> float:
     )
 
 
-def slowest_time(window: Transitions, length: int) -> float:
-    """As `autocorrelation_time`, but also from how far the chains disagree.
+def slowest_time(window: Transitions, length: int, time: float) -> float:
+    """The window's autocorrelation `time`, or a longer one if the chains disagree.
 
     Chains that move freely within different regions look quick from one transition to the next.
     """
-    time = max(autocorrelation_time(window, length), _disagreement(window) * length / 2)
-    return min(time, LONGEST_TIME)
+    return min(max(time, _disagreement(window) * length / 2), LONGEST_TIME)
 
 
 def autocorrelation_time(window: Transitions, length: int) -> float:

@@ -255,7 +255,7 @@ def _forecast(
     return Forecast(
         model=executor.model,
         draws=warming.expected_draws,
-        autocorrelation_time=convergence.slowest_time(window, length),
+        autocorrelation_time=convergence.slowest_time(window, length, warming.autocorrelation_time),
         evaluate=evaluate,
         work_done=warming.work + warming.work_left,
         length=length,

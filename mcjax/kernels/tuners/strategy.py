@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from mcjax.geometry.lanczos import Evaluate
+from mcjax.geometry.transport_search import in_reference
 from mcjax.kernels.tuners.base import Forecast
 from mcjax.kernels.tuners.step_mixture import StepMixture
 from mcjax.kernels.tuners.trajectory import TrajectoryTuner
@@ -126,11 +127,8 @@ class Strategy(TrajectoryTuner):
         """Take a new transport map, and refit the metric in its reference coordinates."""
 
         def seen_through(transport: Any) -> Transitions:
-            if transport is None:
-                return window
-            with np.errstate(all="ignore"):
-                state = transport.to_reference(State(window.position, 0, window.gradient))
-            return window._replace(position=state.position, gradient=state.gradient)
+            position, gradient = in_reference(transport, window.position, window.gradient)
+            return window._replace(position=position, gradient=gradient)
 
         def evaluate_reference(points: np.ndarray) -> State:
             with np.errstate(all="ignore"):

@@ -54,8 +54,7 @@ class TransportStrategy(Strategy):
 
     def price(self, incumbent: Strategy, forecast: Forecast) -> float:
         size = forecast.model.layout.size
-        has_points = forecast.num_points >= max(MIN_POINTS, POINTS_PER_COORDINATE * size)
-        return FIT_WORK * size**3 if has_points else math.inf
+        return FIT_WORK * size**3 if forecast.num_points >= _fewest_points(size) else math.inf
 
     def take_over(
         self, incumbent: Strategy, window: Transitions, healthy: np.ndarray, forecast: Forecast
@@ -94,11 +93,15 @@ class TransportStrategy(Strategy):
         self.retries.active, self.is_tentative = retries, True
 
 
+def _fewest_points(size: int) -> float:
+    return max(MIN_POINTS, POINTS_PER_COORDINATE * size)
+
+
 def _fitted(
     fit: Callable[..., TransportMap | None], current: TransportMap | None, window: Transitions
 ) -> TransportMap | None:
     size, dtype = window.position.shape[-1], window.position.dtype
-    if window.logdensity.size >= max(MIN_POINTS, POINTS_PER_COORDINATE * size):
+    if window.logdensity.size >= _fewest_points(size):
         # Chains that are stuck or have run away leave points that nothing can be fitted to.
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             found = fit(current, window)
