@@ -20,6 +20,7 @@ from mcjax._util.threads import in_background
 from mcjax.jaxpr.disk_cache import load_or_compile
 from mcjax.jaxpr.equations import all_equations
 from mcjax.jaxpr.fingerprint import fingerprint, is_single_use
+from mcjax.jaxpr.rewrites.plain_products import with_plain_products
 from mcjax.jaxpr.tracing import trace
 
 # Before 0.12, programs are compiled with XLA's older emitters. They gain nothing from having the
@@ -148,15 +149,16 @@ class Program:
         placement = tuple(x.sharding if getattr(x, "committed", False) else None for x in leaves)
         settings = tuple(self._options.items()), jax.config.jax_default_device
 
-        def mcjax_program(captured: list[Any], leaves: list[Any]) -> Any:
-            return jaxpr_as_fun(ClosedJaxpr(jaxpr, captured))(*leaves)
-
-        options = CPU_OPTIONS | self._options if jax.default_backend() == "cpu" else {}
-
         def make() -> Any:
-            args = self._captured, leaves
+            is_cpu, args = jax.default_backend() == "cpu", (self._captured, leaves)
+            options = CPU_OPTIONS | self._options if is_cpu else {}
+            final = with_plain_products(jaxpr) if is_cpu else jaxpr
+
+            def mcjax_program(captured: list[Any], leaves: list[Any]) -> Any:
+                return jaxpr_as_fun(ClosedJaxpr(final, captured))(*leaves)
+
             lower = functools.partial(jax.jit(mcjax_program).lower, *args)
-            return load_or_compile(jaxpr, args, options, lower, lambda x: _with_options(x, options))
+            return load_or_compile(final, args, options, lower, lambda x: _with_options(x, options))
 
         if is_single_use(jaxpr):
             return make()
