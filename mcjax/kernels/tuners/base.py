@@ -17,6 +17,9 @@ from mcjax.target.model import Model
 SEARCHING_SLACK, CONVERGED_SLACK = 100.0, 2.0
 # In a window of fewer transitions, the tuning may still be settling.
 TELLING_WINDOW = 32
+# Tracing and compiling another program takes a second or two. Two cores do about this much work in
+# that time, or at most so many evaluations of a tiny density, whose overheads outweigh its work.
+PROGRAM_WORK, PROGRAM_EVALUATIONS = 4e10, 2e6
 
 
 class Tunable(Protocol):
@@ -63,6 +66,11 @@ class Forecast(NamedTuple):
     is_mixing: bool
     in_lockstep: bool
     can_refit: bool
+
+    @property
+    def program_work(self) -> float:
+        """The work that could be done in the time that another program takes to compile."""
+        return min(PROGRAM_WORK, PROGRAM_EVALUATIONS * self.evaluation_work)
 
     @property
     def is_slow(self) -> bool:

@@ -14,8 +14,6 @@ from mcjax.kernels.tuners.step_mixture import StepMixture
 from mcjax.kernels.tuners.trajectory import TrajectoryTuner
 from mcjax.state import State, Transitions
 
-# Tracing and compiling another program takes about as long as this much work does.
-PROGRAM_WORK = 4e9
 # The steps of a trajectory, and the autocorrelation time, under a strategy that suits a target
 # well.
 TYPICAL_STEPS, TYPICAL_TIME = 3, 1.5
@@ -81,7 +79,7 @@ class Strategy(TrajectoryTuner):
         At a price of zero it is tried at once, and before the others. The first incumbent is still
         untried if it gave way during the search.
         """
-        return PROGRAM_WORK if forecast.is_slow else math.inf
+        return forecast.program_work if forecast.is_slow else math.inf
 
     def best_cost(self, forecast: Forecast) -> float:
         """About its `cost` on a target that it suits well."""
@@ -114,6 +112,18 @@ class Strategy(TrajectoryTuner):
         steps = self._steps / 2 if forecast.is_searching else forecast.steps
         time = min(forecast.autocorrelation_time, 2 * forecast.length)
         return max(time * self._transition_work(forecast, steps), self._sampled_cost(forecast))
+
+    def comparable_cost(self, forecast: Forecast) -> float:
+        """Its `cost`, for comparing with one from the last window.
+
+        A short window cannot show how slow the chains are, unless they mixed in it.
+        """
+        shortness = 1 if self.is_sound else max(forecast.length / self.measured_length, 1)
+        return self.cost * shortness
+
+    def next_window_work(self, forecast: Forecast, num_chains: int) -> float:
+        """About what a window of twice the last length would take."""
+        return 2 * forecast.length * num_chains * self._transition_work(forecast, self._steps)
 
     def _sampled_cost(self, forecast: Forecast) -> float:
         """Thousands of draws show a slow tail or a neck that a window does not."""

@@ -22,8 +22,9 @@ from mcjax.state import Transitions
 
 # A smaller target is cheap enough with a dense metric and a transport map.
 MIN_SIZE = 24
-# Finding the structure takes about as long as this much work and so many evaluations do.
-SETUP_WORK, SETUP_EVALUATIONS = 1.3e10, 10_000
+# Finding the structure, and compiling a program that is longer than others, take about as long as
+# so many more programs and so many evaluations do.
+SETUP_PROGRAMS, SETUP_EVALUATIONS = 2, 10_000
 # The work of one operation of a factorisation, and the evaluations in a product with the Hessian.
 UPDATE_WORK, PRODUCT_EVALUATIONS = 10, 2
 # A factorisation may take at most so many operations, whose lists fill 16 bytes each.
@@ -88,7 +89,8 @@ class StructureStrategy(Strategy):
         return STRUCTURED_JITTER
 
     def price(self, incumbent: Strategy, forecast: Forecast) -> float:
-        setup = SETUP_WORK + SETUP_EVALUATIONS * forecast.evaluation_work
+        setup = SETUP_PROGRAMS * forecast.program_work
+        setup += SETUP_EVALUATIONS * forecast.evaluation_work
         return 0.0 if self.is_asked_for else setup
 
     def best_cost(self, forecast: Forecast) -> float:

@@ -6,7 +6,8 @@ happen.
 
 - If an earlier incumbent measured far better, that one takes over again.
 - Otherwise a challenger may take over, if trying it costs a small share of the work at stake, which
-  is what it might save in sampling.
+  is what it might save in sampling. Short windows misjudge that, so a trial waits while another
+  window would cost little beside it.
 
 So a wrong guess loses only a small factor, and a run that will soon be over compiles no second
 program. The stake grows with the run, so one that stays slow is given every strategy in
@@ -21,7 +22,7 @@ import numpy as np
 from mcjax.geometry.lanczos import Evaluate
 from mcjax.geometry.unsuited import UnsuitedError
 from mcjax.kernels.tuners.base import TELLING_WINDOW, Forecast, Tuner
-from mcjax.kernels.tuners.strategy import PROGRAM_WORK, SETTLED_WINDOW, Strategy
+from mcjax.kernels.tuners.strategy import SETTLED_WINDOW, Strategy
 from mcjax.state import Transitions, Tuning
 
 # Measurements are rough, so it takes this factor to change the incumbent, and a trial may cost the
@@ -30,8 +31,12 @@ MARGIN = 2
 # After a window that is too short to tell, both need this margin. With the usual one, `ratings`
 # spends a fifth of its time on looking in vain.
 EARLY_MARGIN = 5
-# Until every strategy could be tried, trajectories take at most so many steps. Full ones would
-# double the gradients of `diabetes`, and of a centred `field` of side 48.
+# A trial waits for longer windows until warm-up has cost this share of it. Chains that have just
+# arrived look slow, and a trial at once would triple the time of `questionnaire` and `survey`.
+WAITING_SHARE = 1 / 15
+# Trajectories take at most so many steps until every strategy could be tried, and in the first
+# window of a new incumbent, whose spread is still that of chains that did not mix. Full ones would
+# double the gradients of `diabetes` and of `field`.
 FIRST_STEPS = 32
 
 
@@ -75,13 +80,13 @@ class TrialTuner(Tuner):
             # Where trajectories fail or chains do not mix, the measure understates the work. And
             # an incumbent that has changed its moves must compile another program anyway.
             is_troubled = forecast.is_slow or incumbent.has_seen_failures
-            credit = PROGRAM_WORK * (is_troubled + 2 * has_changed)
+            credit = forecast.program_work * (is_troubled + 2 * has_changed)
             if not self._go_back(forecast):
                 self._try_challengers(window, healthy, forecast, credit)
         self.has_weighed |= bool(healthy.all()) and not forecast.is_searching
         self.is_slow, self.expected_work = False, forecast.draws * incumbent.cost
         prices = (x.price(self.incumbent, forecast) for x in self._challengers(True))
-        self.next_price = PROGRAM_WORK + min(filter(None, prices), default=math.inf)
+        self.next_price = forecast.program_work + min(filter(None, prices), default=math.inf)
         self.is_searching = self.incumbent.is_searching
         self.is_new = self.incumbent is not incumbent
         return has_changed or self.is_new
@@ -126,17 +131,11 @@ class TrialTuner(Tuner):
             return False
         is_settling = forecast.length < TELLING_WINDOW or incumbent.needs_refit
         margin = EARLY_MARGIN if is_settling else MARGIN
-        is_still_slow = forecast.is_slow and forecast.length > TELLING_WINDOW
         rivals = [x for x in self.strategies if x.is_sound or not forecast.is_mixing]
-
-        def hope(x: Strategy) -> float:
-            """One straggling chain can spoil a short window, which slow chains then look past."""
-            is_hasty = x is not incumbent and x.measured_length < TELLING_WINDOW
-            return x.cost / EARLY_MARGIN if is_hasty and is_still_slow else x.cost
-
-        best = min(rivals, key=hope, default=incumbent)
-        saving = forecast.draws * (incumbent.cost - hope(best))
-        if margin * hope(best) < incumbent.cost and saving > PROGRAM_WORK:
+        best = min(rivals, key=lambda x: x.comparable_cost(forecast), default=incumbent)
+        cost = best.comparable_cost(forecast)
+        saving = forecast.draws * (incumbent.cost - cost)
+        if margin * cost < incumbent.cost and saving > forecast.program_work:
             self.number = self._place(best)
         return self.incumbent is not incumbent
 
@@ -145,24 +144,16 @@ class TrialTuner(Tuner):
     ) -> None:
         """Let the first one take over that is worth a trial and that suits."""
         incumbent = self.incumbent
-        margin = EARLY_MARGIN if forecast.length < TELLING_WINDOW else MARGIN
-        is_slow = self.is_slow or forecast.is_slow
-        is_settling = self.trial_work and forecast.is_slow and forecast.length < SETTLED_WINDOW
 
         def lateness(strategy: Strategy) -> tuple[bool, bool]:
             """A free trial comes first, and a second one last."""
             return strategy.price(incumbent, forecast) > 0, strategy.cost < math.inf
 
-        for strategy in sorted(self._challengers(is_slow), key=lateness):
-            gain = max(incumbent.least_cost(forecast) - strategy.best_cost(forecast), 0)
-            # Slow chains cannot show how much they still need. It is at least what they have had.
-            spent = forecast.work_done + self.trial_work
-            stake = forecast.draws * gain + MARGIN * spent * is_slow
-            allowed = max(stake / margin + credit - PROGRAM_WORK, 0)
+        for strategy in sorted(self._challengers(self.is_slow or forecast.is_slow), key=lateness):
             price = strategy.price(incumbent, forecast)
             is_early = forecast.is_searching and strategy.needs_arrival
             is_due = not is_early and strategy.next_look <= forecast.work_done
-            if not is_due or price > (0 if is_settling else allowed):
+            if not is_due or price > self._highest_price(strategy, forecast, len(healthy), credit):
                 continue
             strategy.next_look = strategy.look_growth * forecast.work_done
             fresh = strategy.starting_from(self.strategies[0])
@@ -173,9 +164,28 @@ class TrialTuner(Tuner):
                 strategy.next_look = math.inf if reason.is_final else strategy.next_look
             else:
                 self.number = self._place(strategy)
-                self.trial_work += price + PROGRAM_WORK
+                self.trial_work += price + forecast.program_work
                 self.strategies[self.number] = fresh
                 return
+
+    def _highest_price(
+        self, challenger: Strategy, forecast: Forecast, num_chains: int, credit: float
+    ) -> float:
+        """The most that a trial of the `challenger` may cost now, beside its program."""
+        incumbent, is_short = self.incumbent, forecast.length < SETTLED_WINDOW
+        if is_short and forecast.is_slow and self.trial_work:  # the last one is still settling
+            return 0.0
+        others = [x.cost for x in self.strategies if x.is_sound and x is not incumbent]
+        gain = min([incumbent.least_cost(forecast), *others]) - challenger.best_cost(forecast)
+        stake = forecast.draws * max(gain, 0)
+        if self.is_slow or forecast.is_slow:
+            # Slow chains cannot show how much they still need. It is at least what they have had.
+            stake += MARGIN * (forecast.work_done + self.trial_work)
+        worth = stake / (EARLY_MARGIN if forecast.length < TELLING_WINDOW else MARGIN) + credit
+        if is_short:
+            waited = forecast.work_done + incumbent.next_window_work(forecast, num_chains)
+            worth = min(worth, waited / WAITING_SHARE)
+        return max(worth - forecast.program_work, 0)
 
     def _place(self, strategy: Strategy) -> int:
         return [x is strategy for x in self.strategies].index(True)
@@ -191,7 +201,8 @@ class TrialTuner(Tuner):
     @property
     def tuning(self) -> Tuning:
         tuning = self.incumbent.tuning
-        if len(self.strategies) == 1 or self.number or self.has_weighed:
+        is_undecided = not (len(self.strategies) == 1 or self.number or self.has_weighed)
+        if not (is_undecided or self.is_new):
             return tuning
         num_steps = np.minimum(tuning.extra.num_steps, FIRST_STEPS)
         return tuning._replace(extra=tuning.extra._replace(num_steps=num_steps))

@@ -10,7 +10,7 @@ import pytest
 import mcjax
 from mcjax import kernels
 from mcjax.engine.warmup import stages, window
-from mcjax.kernels.tuners import structure, trials
+from mcjax.kernels.tuners import base, structure
 from tests.assertions import assert_chain_mean
 from tests.engine.long_runs import assert_same, kinds, small_steps
 from tests.geometry.structure.models import Counts, Groups, Walk
@@ -38,7 +38,7 @@ def named():
 @pytest.fixture
 def free_setup(monkeypatch):
     """These models are so small that compiling a second program would not pay."""
-    monkeypatch.setattr(trials, "PROGRAM_WORK", 0)
+    monkeypatch.setattr(base, "PROGRAM_WORK", 0)
     monkeypatch.setattr(structure.StructureStrategy, "price", lambda *_: 0)
     monkeypatch.setattr(structure, "_transition_work", lambda *_: 1)
 

@@ -8,13 +8,14 @@ import pytest
 
 from mcjax import kernels
 from mcjax.geometry.unsuited import UnsuitedError
-from mcjax.kernels.tuners.base import Forecast
-from mcjax.kernels.tuners.strategy import PROGRAM_WORK, Strategy
-from mcjax.kernels.tuners.trials import TrialTuner
+from mcjax.kernels.tuners.base import PROGRAM_WORK, Forecast
+from mcjax.kernels.tuners.strategy import Strategy
+from mcjax.kernels.tuners.trials import FIRST_STEPS, TrialTuner
 from mcjax.state import State
 from mcjax.target.layout import Layout
 
 HEALTHY = np.ones(4, bool)
+EVALUATION_WORK = 1e5
 
 
 @dataclass
@@ -44,14 +45,14 @@ def tuner_with(*rivals):
     return TrialTuner.of(first, [Rival.beside(first, **x) for x in rivals])
 
 
-def after_window(tuner, work, *, done=1.0, length=64, is_mixing=True):
+def after_window(tuner, work, *, done=1.0, length=128, is_mixing=True):
     """The incumbent's place, after a window at whose rate sampling would take so many programs."""
     forecast = Forecast(
         **dict.fromkeys(["model", "evaluate"]),
-        **{"draws": 1000, "error": 0.03, "evaluation_work": 1.0, "work_done": done},
+        **{"draws": 1000, "error": 0.03, "evaluation_work": EVALUATION_WORK, "work_done": done},
         **{"length": length, "num_points": 4 * length, "autocorrelation_time": 2.0},
         **{"is_searching": False, "is_mixing": is_mixing, "in_lockstep": False, "can_refit": True},
-        steps=work * PROGRAM_WORK / 2000,
+        steps=work * PROGRAM_WORK / EVALUATION_WORK / 2000,
     )
     tuner.choose_moves(None, HEALTHY, forecast)
     return tuner.number
@@ -70,6 +71,35 @@ def test_a_trial_waits_until_enough_is_at_stake():
     assert after_window(tuner, 30, length=16) == 0
     assert after_window(tuner, 15, done=10 * PROGRAM_WORK) == 0
     assert after_window(tuner, 15, done=10 * PROGRAM_WORK, is_mixing=False) == 1
+
+
+def test_after_a_short_window_a_trial_waits_while_waiting_costs_little():
+    tuner = tuner_with({})
+    assert after_window(tuner, 100, length=32) == 0
+    assert after_window(tuner, 100, length=32, done=PROGRAM_WORK / 10) == 1
+
+
+def test_the_stake_is_what_a_trial_might_save_over_the_best_so_far():
+    tuner = tuner_with({}, {"asks": 1.3 * PROGRAM_WORK})
+    assert after_window(tuner, 4) == 1
+    assert after_window(tuner, 7) == 1
+    assert len(LOOKS) == 1
+
+
+def test_a_short_window_in_which_chains_did_not_mix_counts_for_little():
+    tuner = tuner_with({})
+    assert after_window(tuner, 10, length=16, done=PROGRAM_WORK, is_mixing=False) == 1
+    assert after_window(tuner, 100, is_mixing=False) == 1
+    assert after_window(tuner, 200, is_mixing=False) == 0
+
+
+def test_a_new_incumbent_takes_short_trajectories_for_one_window():
+    tuner = tuner_with({})
+    tuner.incumbent.spread = 1000.0
+    assert after_window(tuner, 10) == 1
+    assert tuner.tuning.extra.num_steps.max() == FIRST_STEPS
+    tuner.is_new = False
+    assert tuner.tuning.extra.num_steps.min() > FIRST_STEPS
 
 
 def test_a_challenger_that_measures_far_worse_is_left_and_the_note_says_by_how_much():
