@@ -14,7 +14,7 @@ from mcjax.geometry.structure.elimination import Ordering, order_for_elimination
 from mcjax.geometry.structure.hessian import Colouring, SparseCurvature
 from mcjax.geometry.structure.laplace import LaplaceApproximation
 from mcjax.geometry.structure.pattern import find_pattern, symmetric_pattern
-from mcjax.geometry.structure.scales import MAX_SCALES, find_scales
+from mcjax.geometry.structure.scales import MAX_SCALES, find_scales, runaway_scale
 from mcjax.geometry.unsuited import UnsuitedError
 from mcjax.target.layout import Layout
 from mcjax.target.model import Model
@@ -77,8 +77,13 @@ def analyse(
     scales = find_scales(whole, points[:NUM_POINTS]) if given is None else given
     if len(both := np.union1d(scales, likely).astype(int)) <= MAX_SCALES:
         scales = both
-    laplace, ordering, centre, covariance = fitted(scales, np.median(points, axis=0))
+    start = np.median(points, axis=0)
+    laplace, ordering, centre, covariance = fitted(scales, start)
     if given is None:
+        missed = runaway_scale(laplace.curvature, points, centre)
+        if 0 < len(missed) <= MAX_SCALES - len(scales):
+            scales = np.union1d(scales, missed)
+            laplace, ordering, centre, covariance = fitted(scales, start)
         # The chains may have been where a scale was too large to show. The fit knows better.
         offsets = laplace.draw_offsets(centre, 2 * NUM_POINTS)
         more = find_scales(laplace.curvature, centre + offsets[::2], offsets[1::2])

@@ -9,12 +9,17 @@ from jax.scipy.stats import norm
 
 import mcjax
 from tests.assertions import assert_chain_mean
-from tests.kernels.tuners.strategies import allow_only
+from tests.kernels.tuners.strategies import allow_only, compile_for_free
 
 SIZE, NOISE = 601, 0.02
 BLUR = 1 / (1 + (40 * np.fft.rfftfreq(SIZE)) ** 2) * (1 - np.fft.rfftfreq(SIZE))
 _SIGNAL, _ERRORS = np.random.default_rng(0).normal(size=(2, SIZE))
 SEEN = np.fft.irfft(BLUR * np.fft.rfft(_SIGNAL), SIZE) + NOISE * _ERRORS
+
+
+@pytest.fixture(autouse=True)
+def free_programs(monkeypatch):
+    compile_for_free(monkeypatch)
 
 
 def blurred(x):

@@ -17,7 +17,7 @@ from mcjax.kernels.tuners.mixture import MixtureStrategy
 from tests.assertions import assert_chain_mean
 from tests.engine.long_runs import assert_same, kinds, small_steps
 from tests.engine.warmup.test_fields import SIZE, blurred
-from tests.kernels.tuners.strategies import allow_only
+from tests.kernels.tuners.strategies import allow_only, compile_for_free
 
 NUM_SCALES = 16
 
@@ -90,6 +90,7 @@ def test_a_mode_that_one_chain_found_is_reported_as_there_may_be_more(monkeypatc
 def test_a_strategy_is_stored_and_resumed_bit_for_bit(name, tmp_path, monkeypatch):
     logdensity, init, kind = CASES[name]
     allow_only(monkeypatch, kind)
+    compile_for_free(monkeypatch)
     whole = mcjax.sample(logdensity, init, key=0)
     assert name in str(whole.diagnosis)
     whole.save(tmp_path / "run.npz")

@@ -10,6 +10,7 @@ from jax import lax
 
 from mcjax.engine.call import Call
 from mcjax.geometry.conditional import CombinedEntries
+from mcjax.geometry.structure import analysis
 from mcjax.geometry.structure.analysis import analyse
 from mcjax.geometry.structure.basis import MAX_ERROR
 from mcjax.geometry.unsuited import UnsuitedError
@@ -191,6 +192,19 @@ once_differentiable.defvjp(lambda x: (once_differentiable(x), None), lambda _, s
 def test_what_has_no_useful_structure_is_declined_with_its_reason(logdensity, options, reason):
     with pytest.raises(UnsuitedError, match=reason):
         analysed(logdensity, **options)
+
+
+@pytest.mark.slow
+def test_a_scale_that_was_missed_is_found_when_the_mode_runs_down_its_funnel(monkeypatch):
+    found = iter([np.array([0]), np.zeros(0, int)])
+    monkeypatch.setattr(analysis, "find_scales", lambda *_: next(found))
+
+    def walk_in_noise(x):
+        return scaled(jnp.diff(x[2:]), x[0] + 2) + seen(x[2:], x) - 6 * x[1] ** 2
+
+    transport, _ = analysed(walk_in_noise)
+    assert transport.scales.tolist() == [0, 1]
+    assert abs(transport.anchor.position[1]) < 1
 
 
 @pytest.mark.slow

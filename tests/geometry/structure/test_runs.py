@@ -10,11 +10,12 @@ import pytest
 import mcjax
 from mcjax import kernels
 from mcjax.engine.warmup import stages, window
-from mcjax.kernels.tuners import base, structure
+from mcjax.kernels.tuners import structure
 from tests.assertions import assert_chain_mean
 from tests.engine.long_runs import assert_same, kinds, small_steps
 from tests.geometry.structure.models import Counts, Groups, Walk
 from tests.geometry.structure.test_analysis import once_differentiable
+from tests.kernels.tuners.strategies import compile_for_free
 
 GROUPS, WALK = Groups.simulate(), Walk.simulate()
 CHOSEN = "chose the structured kernel"
@@ -37,8 +38,7 @@ def named():
 
 @pytest.fixture
 def free_setup(monkeypatch):
-    """These models are so small that compiling a second program would not pay."""
-    monkeypatch.setattr(base, "PROGRAM_WORK", 0)
+    compile_for_free(monkeypatch)
     monkeypatch.setattr(structure.StructureStrategy, "price", lambda *_: 0)
     monkeypatch.setattr(structure, "_transition_work", lambda *_: 1)
 
