@@ -99,8 +99,8 @@ def cases_table(title: str, races: Sequence[Race]) -> str:
 
 def summary_row(label: str, races: Sequence[Race], prefix: str = "") -> list[Any]:
     """A case that mcjax lost by a fault has no ratio. It is counted, and left out of the mean."""
-    slow = [x for x in races if (rival := x.rival(prefix)) and rival[0] > SLOW_PEER_SECONDS]
-    gains = [race.gain(prefix) for race in slow]
+    all_gains = [(race.rival(prefix), race.gain(prefix)) for race in races]
+    gains = [gain for rival, gain in all_gains if rival and rival[0] > SLOW_PEER_SECONDS]
     finite = [gain for gain in gains if gain]
 
     def count(*outcomes: str) -> int:
@@ -113,10 +113,10 @@ def summary_row(label: str, races: Sequence[Race], prefix: str = "") -> list[Any
         return any(verdict(x, race.reference) == "wrong" and not x["is_flagged"] for x in race.ours)
 
     judged = [len(races), count(RIGHT), count(UNJUDGED), sum(map(is_silently_wrong, races))]
-    every = [gain for race in races if (gain := race.gain(prefix))]
+    every = [gain for _, gain in all_gains if gain]
     overall, mean = (statistics.geometric_mean(x) if x else None for x in (every, finite))
     lost = [sum(gain < 1 for gain in finite), len(gains) - len(finite)]
-    return [label, *judged, overall, len(slow), mean, min(finite, default=None), *lost]
+    return [label, *judged, overall, len(gains), mean, min(finite, default=None), *lost]
 
 
 def summary_table(races: Sequence[Race]) -> str:

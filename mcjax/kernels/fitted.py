@@ -21,15 +21,15 @@ from mcjax.kernels.accept import accept
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.noise import Noise, NoiseShape
 from mcjax.kernels.random_walk import BEST_STEP, RandomWalk
-from mcjax.kernels.t_mixture import DEGREES, TMixture, choose_index
+from mcjax.kernels.t_mixture import DEGREES, MAX_COMPONENTS, TMixture, choose_index
 from mcjax.kernels.tuners.base import Tuner
 from mcjax.kernels.tuners.fitted import INDEPENDENT, WALK, FittedTuner, Moves
 from mcjax.state import Info, State, Tuning
 from mcjax.target.density import Density
 from mcjax.target.layout import Layout
 
-# A mixture has at most so many fitted components, and fewer if they would have more numbers in all.
-MAX_COMPONENTS, MAX_NUMBERS = 8, 2**13
+# A mixture has fewer components than usual if they would have more numbers than this in all.
+MAX_NUMBERS = 2**13
 
 
 @dataclass(frozen=True, eq=False)

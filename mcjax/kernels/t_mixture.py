@@ -13,6 +13,8 @@ from mcjax.storage.codec import stored
 # The degrees of freedom that a fit may choose from. They are whole, so that a chi-squared number
 # is a sum of squares of the normal noise.
 DEGREES = 4, 8, 16, 32
+# A fit has at most so many components.
+MAX_COMPONENTS = 8
 # One more component has this weight and these degrees of freedom, and the spread of all the others
 # together, so that the proposal's tails are heavier than any that the chains have seen.
 DEFENSIVE_WEIGHT, DEFENSIVE_DEGREES = 0.05, 2

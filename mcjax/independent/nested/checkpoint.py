@@ -11,11 +11,7 @@ import numpy as np
 from mcjax.errors import ArgumentError, StorageError
 from mcjax.independent.nested.joint import Counts, Joint
 from mcjax.independent.nested.points import Points
-from mcjax.independent.nested.proposal import FittedProposal
 from mcjax.independent.nested.run import Stage
-from mcjax.independent.nested.search import NestedSearch
-from mcjax.independent.nested.shear import Shear
-from mcjax.independent.nested.weighing import TemperedFit, Weighing
 from mcjax.storage import archive, codec
 from mcjax.storage.folder import Folder
 
@@ -25,12 +21,6 @@ SHORTEST_WAIT, WAIT_PER_COST = 1.0, 50
 # A model is recognised by its values at so many stored points. Other machines round differently,
 # so the values may differ by these powers of the dtype's precision.
 NUM_PROBES, ABSOLUTE, RELATIVE = 16, 0.4, 0.7
-
-_NONE: Any = Points.none()
-_FIT = TemperedFit(1.0, _NONE, _NONE, _NONE)
-_PROPOSAL = FittedProposal(_NONE, _NONE, Shear(*[_NONE] * 4))
-_WEIGHING = Weighing(_FIT, _FIT, _PROPOSAL, _NONE, _NONE, 0, 0)
-_TEMPLATE = Stage((_NONE,), NestedSearch(_NONE, (_NONE,), 0.0, 0), _WEIGHING)
 
 
 class StageStore:
@@ -54,7 +44,7 @@ class StageStore:
                     "Pass another folder."
                 )
             facts, tally = file.header["facts"], file.header["tally"]
-            stage = codec.decode(file.header["stage"], file, _TEMPLATE)
+            stage = codec.decode(file.header["stage"], file)
         for name, value in self._facts.items():
             if facts[name] != value:
                 raise self._mismatch(f"{name} was {facts[name]}, and is {value}")

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcjax.independent.weights import exponentiate, resample
+from mcjax.storage.codec import stored
 
 
+@stored("position", "log_prior", "log_likelihood", "log_weight")
 class Points(NamedTuple):
     """Arrays with a leading axis of points, in float64.
 

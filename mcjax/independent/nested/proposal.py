@@ -19,6 +19,7 @@ from mcjax.independent.nested.moves import Mutation
 from mcjax.independent.nested.points import Points
 from mcjax.independent.nested.shear import Shear
 from mcjax.kernels.t_mixture import TMixture
+from mcjax.storage.codec import stored
 from mcjax.target.layout import Layout, Leaf
 
 EM_STEPS = 5
@@ -26,7 +27,7 @@ EM_STEPS = 5
 # any widening of the first would. It has this share of the free part, and these degrees of freedom.
 WIDE_SHARE, WIDE_DEGREES = 0.35, 6
 # The same for the part in the user's coordinates, which is there if any has an end or a bend.
-BOUNDED_SHARE, BOUNDED_DEGREES = 0.3, 4
+VALUES_SHARE, VALUES_DEGREES = 0.3, 4
 # Its share if it has a bend, which no other part follows to the end.
 BENT_SHARE = 0.7
 # It is fitted to no value beyond this or its inverse, so that their squares are floats too.
@@ -35,17 +36,55 @@ EXTREME = 1e50
 WORKING_SIZE = 2**17
 
 
-class FittedProposal(NamedTuple):
-    """A law of the free coordinates.
+@stored("mixture", "shear")
+class LawOfValues(NamedTuple):
+    """A mixture for rows in which each coordinate that has an end is the user's value.
 
-    Attributes:
-        bounded: a law of rows in which each coordinate that has an end is the user's value.
-        shear: straightens such rows, before `bounded` applies.
+    The `shear` straightens such rows first. Its methods take and give free coordinates.
     """
 
+    mixture: TMixture
+    shear: Shear
+
+    @classmethod
+    def fitted_to(cls, examples: Points, mutation: Mutation) -> "LawOfValues | None":
+        """None if no coordinate has an end or a bend, so that it would add nothing."""
+        values, _ = _to_values(mutation.joint.layout, examples.position)
+        values = np.where(abs(values) < 1 / EXTREME, 0, values.clip(-EXTREME, EXTREME))
+        shear = Shear.fitted_to(values)
+        if not (_leaves_with_ends(mutation.joint.layout) or shear.bends.any()):
+            return None
+        values = shear.straightened(values)
+        scale = np.maximum(values.std(0), 1 / EXTREME)
+        mixture = mutation.fit(examples._replace(position=values), EM_STEPS, scale)
+        return cls(mixture.with_degrees(VALUES_DEGREES).defended(), shear)
+
+    @property
+    def share(self) -> float:
+        """Of the whole proposal."""
+        return BENT_SHARE if self.shear.bends.any() else VALUES_SHARE
+
+    @np.errstate(all="ignore")
+    def draw(self, count: int, layout: Layout, generator: np.random.Generator) -> np.ndarray:
+        rows = self.shear.bent(self.mixture.draw(count, generator))
+        for leaf in _leaves_with_ends(layout):
+            _put(rows, leaf, leaf.constraint.unconstrain(leaf.free(rows)))
+        return rows
+
+    @np.errstate(all="ignore")
+    def log_density(self, rows: np.ndarray, layout: Layout) -> np.ndarray:
+        values, log_jacobian = _to_values(layout, rows)
+        log_density = _log_density(self.mixture, self.shear.straightened(values)) + log_jacobian
+        # Where a value overflows, its density is NaN, and stands for zero.
+        return np.fmax(log_density, -np.inf)
+
+
+@stored("free", "of_values")
+class FittedProposal(NamedTuple):
+    """A law of the free coordinates: a mixture among those, and perhaps one among the values."""
+
     free: TMixture
-    bounded: TMixture | None
-    shear: Shear | None = None
+    of_values: LawOfValues | None
 
     @classmethod
     def of(
@@ -55,29 +94,13 @@ class FittedProposal(NamedTuple):
         parts = (core, 1 - WIDE_SHARE), (wide.with_degrees(WIDE_DEGREES), WIDE_SHARE)
         weighted = (x._replace(log_weights=x.log_weights + math.log(share)) for x, share in parts)
         free = TMixture(*map(np.concatenate, zip(*weighted, strict=True))).defended()
-        values, _ = _to_values(mutation.joint.layout, examples.position)
-        values = np.where(abs(values) < 1 / EXTREME, 0, values.clip(-EXTREME, EXTREME))
-        shear = Shear.fitted_to(values)
-        if not (_leaves_with_ends(mutation.joint.layout) or shear.bends.any()):
-            return cls(free, None)
-        values = shear.straightened(values)
-        scale = np.maximum(values.std(0), 1 / EXTREME)
-        bounded = mutation.fit(examples._replace(position=values), EM_STEPS, scale)
-        return cls(free, bounded.with_degrees(BOUNDED_DEGREES).defended(), shear)
-
-    @property
-    def _bounded_share(self) -> float:
-        return BENT_SHARE if self.shear and self.shear.bends.any() else BOUNDED_SHARE
+        return cls(free, LawOfValues.fitted_to(examples, mutation))
 
     def draw(self, count: int, layout: Layout, generator: np.random.Generator) -> np.ndarray:
         """A draw that is outside the prior's support is not finite."""
-        if self.bounded is None:
+        if (law := self.of_values) is None:
             return self.free.draw(count, generator)
-        rows = self.bounded.draw(generator.binomial(count, self._bounded_share), generator)
-        with np.errstate(all="ignore"):
-            rows = self.shear.bent(rows) if self.shear else rows
-            for leaf in _leaves_with_ends(layout):
-                _put(rows, leaf, leaf.constraint.unconstrain(leaf.free(rows)))
+        rows = law.draw(generator.binomial(count, law.share), layout, generator)
         return np.vstack([self.free.draw(count - len(rows), generator), rows])
 
     def log_weights(self, points: Points, layout: Layout) -> np.ndarray:
@@ -86,14 +109,9 @@ class FittedProposal(NamedTuple):
         is_inside = log_weights > -np.inf
         rows = points.position[is_inside]
         log_density = _log_density(self.free, rows)
-        if self.bounded is not None:
-            with np.errstate(all="ignore"):
-                values, log_jacobian = _to_values(layout, rows)
-                values = self.shear.straightened(values) if self.shear else values
-                # Where a value overflows, its density is NaN, and stands for zero.
-                other = np.fmax(_log_density(self.bounded, values) + log_jacobian, -np.inf)
-            share = self._bounded_share
-            log_density = np.logaddexp(log_density + math.log1p(-share), other + math.log(share))
+        if (law := self.of_values) is not None:
+            other = law.log_density(rows, layout) + math.log(law.share)
+            log_density = np.logaddexp(log_density + math.log1p(-law.share), other)
         log_weights[is_inside] -= log_density
         return log_weights
 

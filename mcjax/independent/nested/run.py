@@ -19,6 +19,7 @@ from mcjax.independent.nested.moves import Mutation
 from mcjax.independent.nested.points import Points
 from mcjax.independent.nested.search import NestedSearch
 from mcjax.independent.nested.weighing import Weighing
+from mcjax.storage.codec import stored
 
 FEWEST_SEARCHES, MOST_SEARCHES = 2, 6
 # The searches agree if the modes that only one of them found hold less than this share of the mass.
@@ -27,6 +28,7 @@ MOST_FOUND_ONCE = 0.01
 KEPT_PER_LIVE = 2
 
 
+@stored("found", "search", "weighing", "num_steps")
 class Stage(NamedTuple):
     """All that a run has done. At most one of `search` and `weighing` is under way.
 

@@ -17,6 +17,7 @@ from mcjax.independent.nested.lines import peaks_on_lines
 from mcjax.independent.nested.moves import Mutation
 from mcjax.independent.nested.points import Points
 from mcjax.independent.weights import NAN_REMEDY
+from mcjax.storage.codec import stored
 
 # A search has passed the bulk of the posterior when the live points can add only this share to it.
 PASSED = 0.1
@@ -43,6 +44,10 @@ ON_A_PLATEAU, LOWEST_STEP = 8, 1e-3
 NARROWEST = 1e-18
 
 
+@stored(
+    *("live", "dead", "log_evidence", "num_live"),
+    *("offspring_cost", "next_scan", "scan_wait", "high_enough"),
+)
 class NestedSearch(NamedTuple):
     """A search between two levels.
 

@@ -2,6 +2,8 @@
 
 A mixture follows a bend with a chain of components, which ends where its points thin out. The rest
 of each arm then gets huge weights. A parabola goes on, and it keeps volumes as they are.
+
+A `TransportMap` cannot serve: its fit needs gradients, and it is straight beyond its box.
 """
 
 from typing import Any, NamedTuple
@@ -9,11 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcjax.independent.nested.clusters import FLOOR
+from mcjax.storage.codec import stored
 
 # A parabola must explain this share of what a linear fit to all the other coordinates leaves.
 EXPLAINED = 0.5
 
 
+@stored("parents", "centres", "widths", "bends")
 class Shear(NamedTuple):
     """Each coordinate loses `bends * ((parent - centres) / widths) ** 2`.
 

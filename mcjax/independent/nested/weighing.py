@@ -17,6 +17,7 @@ from mcjax.independent.nested.points import Points
 from mcjax.independent.nested.proposal import EM_STEPS, FittedProposal
 from mcjax.independent.tails import Tail, largest, tail_size
 from mcjax.kernels.t_mixture import TMixture
+from mcjax.storage.codec import stored
 
 # Points get at most so many rounds of moves. Draws teach a fit more, for their cost.
 MOST_ROUNDS = 6
@@ -36,6 +37,7 @@ MOST_POINTS = 4
 STRICT_PROPOSALS, HIGHEST_K = 2, 0.7
 
 
+@stored("power", "clusters", "examples", "witnesses")
 class TemperedFit(NamedTuple):
     """Clusters that are fitted to the prior times the likelihood to a `power`.
 
@@ -80,6 +82,7 @@ class TemperedFit(NamedTuple):
         return self._replace(clusters=clusters, examples=examples)
 
 
+@stored("core", "wide", "proposal", "witnessed", "draws", "number", "num_moved")
 class Weighing(NamedTuple):
     """One proposal, and the draws that it has given so far.
 

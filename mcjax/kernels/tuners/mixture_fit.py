@@ -9,10 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcjax.kernels.t_mixture import TMixture
+from mcjax.kernels.t_mixture import MAX_COMPONENTS, TMixture
 from mcjax.kernels.tuners.fitted import MAX_POINTS, best_mixture
-
-MAX_COMPONENTS = 8
 
 
 @dataclass

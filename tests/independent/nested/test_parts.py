@@ -208,7 +208,7 @@ def test_a_bent_proposal_has_the_density_of_its_draws():
     points = joint.evaluate(np.column_stack([first, rng.normal(first**2, 0.3)]))
     clusters = fit(points.position)
     proposal = FittedProposal.of(clusters, clusters, points, Mutation(joint, 16))
-    assert proposal.shear.bends.any()
+    assert proposal.of_values.shear.bends.any()
     draws = joint.evaluate(proposal.draw(20_000, joint.layout, rng))
     assert_mean(np.exp(proposal.log_weights(draws, joint.layout)), 1)
 
