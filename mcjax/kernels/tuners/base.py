@@ -19,7 +19,7 @@ SEARCHING_SLACK, CONVERGED_SLACK = 100.0, 2.0
 TELLING_WINDOW = 32
 # Tracing and compiling another program takes a second or two. Two cores do about this much work in
 # that time, or at most so many evaluations of a tiny density, whose overheads outweigh its work.
-PROGRAM_WORK, PROGRAM_EVALUATIONS = 4e10, 2e6
+PROGRAM_WORK, PROGRAM_EVALUATIONS = 4e10, 1e6
 
 
 class Tunable(Protocol):

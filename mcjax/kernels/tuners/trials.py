@@ -50,7 +50,7 @@ class TrialTuner(Tuner):
         is_new: whether it has yet to run a window since it took over.
         is_slow: whether sampling has just found it slow.
         has_weighed: whether a window has yet allowed a trial of every strategy.
-        next_price: of the cheapest trial that is left.
+        next_price: of the cheapest trial that is left, beside its `program_work`.
         trial_work: what the trials so far have cost, with their programs.
         expected_work: of sampling, by the incumbent's last window.
     """
@@ -61,6 +61,7 @@ class TrialTuner(Tuner):
     is_slow: bool = False
     has_weighed: bool = False
     next_price: float = math.inf
+    program_work: float = 0.0
     trial_work: float = 0.0
     expected_work: float = 0.0
 
@@ -86,7 +87,8 @@ class TrialTuner(Tuner):
         self.has_weighed |= bool(healthy.all()) and not forecast.is_searching
         self.is_slow, self.expected_work = False, forecast.draws * incumbent.cost
         prices = (x.price(self.incumbent, forecast) for x in self._challengers(True))
-        self.next_price = forecast.program_work + min(filter(None, prices), default=math.inf)
+        self.next_price = min(filter(None, prices), default=math.inf)
+        self.program_work = forecast.program_work
         self.is_searching = self.incumbent.is_searching
         self.is_new = self.incumbent is not incumbent
         return has_changed or self.is_new
@@ -118,7 +120,9 @@ class TrialTuner(Tuner):
         self.incumbent.is_sound, self.is_slow = False, True
         self.incumbent.sampling_work = work_left
         has_learnt = self.incumbent._reconsider(tried, diverged, work_left)
-        return has_learnt or MARGIN * max(self.next_price, self.expected_work) < work_left
+        # As in warm-up, trajectories that fail are worth a program by themselves.
+        price = self.next_price + self.program_work * (not self.incumbent.has_seen_failures)
+        return has_learnt or max(price, MARGIN * self.expected_work) < work_left
 
     def _go_back(self, forecast: Forecast) -> bool:
         """Change to an earlier incumbent that took far less work, and say whether there is one.

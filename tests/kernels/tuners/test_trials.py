@@ -135,6 +135,14 @@ def test_one_that_refuses_or_asks_too_much_gives_way_to_the_next():
     assert after_window(tuner_with({"refusal": "no"}, {"asks": math.inf}, {}), 10) == 3
 
 
+def test_sampling_that_diverges_calls_for_a_trial_however_cheap_it_is():
+    tried, work_left = np.eye(11)[0] * 1000, PROGRAM_WORK / 2
+    tuner = tuner_with({})
+    after_window(tuner, 0.1)
+    assert not tuner._reconsider(tried, 0 * tried, work_left)
+    assert tuner._reconsider(tried, tried / 20, work_left)
+
+
 def test_slow_sampling_calls_for_more_warm_up_only_if_a_trial_is_left():
     counts = np.eye(11)[0] * 1000, np.zeros(11)
     tuner = tuner_with({})
