@@ -32,11 +32,11 @@ MARGIN = 2
 # spends a fifth of its time on looking in vain.
 EARLY_MARGIN = 5
 # A trial waits for longer windows until warm-up has cost this share of it. Chains that have just
-# arrived look slow, and a trial at once would triple the time of `questionnaire` and `survey`.
+# arrived look slow, so the non-centred `herds` and `nile` would compile a needless program.
 WAITING_SHARE = 1 / 15
 # Trajectories take at most so many steps until every strategy could be tried, and in the first
 # window of a new incumbent, whose spread is still that of chains that did not mix. Full ones would
-# double the gradients of `diabetes` and of `field`.
+# double the gradients of `diabetes`, and add half to those of `field`.
 FIRST_STEPS = 32
 
 
