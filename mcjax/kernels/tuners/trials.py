@@ -36,7 +36,7 @@ EARLY_MARGIN = 5
 WAITING_SHARE = 1 / 15
 # Trajectories take at most so many steps until every strategy could be tried, and in the first
 # window of a new incumbent, whose spread is still that of chains that did not mix. Full ones would
-# double the gradients of `diabetes`, and add half to those of `field`.
+# double the gradients of `diabetes`, and add half to those of the warm-up of `field`.
 FIRST_STEPS = 32
 
 
