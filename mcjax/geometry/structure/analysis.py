@@ -81,8 +81,8 @@ def analyse(
     laplace, ordering, centre, covariance = fitted(scales, start)
     if given is None:
         missed = runaway_scale(laplace.curvature, points, centre)
-        if 0 < len(missed) <= MAX_SCALES - len(scales):
-            scales = np.union1d(scales, missed)
+        if missed is not None and len(scales) < MAX_SCALES:
+            scales = np.union1d(scales, [missed])
             laplace, ordering, centre, covariance = fitted(scales, start)
         # The chains may have been where a scale was too large to show. The fit knows better.
         offsets = laplace.draw_offsets(centre, 2 * NUM_POINTS)

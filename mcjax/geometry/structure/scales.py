@@ -54,7 +54,7 @@ def find_scales(
     return np.intersect1d(candidates, _cover(rows, columns, flips))
 
 
-def runaway_scale(curvature: SparseCurvature, points: np.ndarray, mode: np.ndarray) -> np.ndarray:
+def runaway_scale(curvature: SparseCurvature, points: np.ndarray, mode: np.ndarray) -> int | None:
     """The index of a scale that was missed, if the `mode` of the free coordinates shows one.
 
     That mode then lies far down the scale's funnel, where the curvature dwarfs that at `points`.
@@ -62,9 +62,10 @@ def runaway_scale(curvature: SparseCurvature, points: np.ndarray, mode: np.ndarr
     """
     start, is_free = np.median(points, axis=0), curvature.is_free
     before, after = (abs(curvature.entries(x)[: len(x)][is_free]) for x in (start, mode))
-    has_run_away = np.finfo(curvature.derivatives.dtype).eps * after.max() > before.max()
+    if not np.finfo(curvature.derivatives.dtype).eps * after.max() > before.max():
+        return None
     distances = np.where(is_free, abs(mode - start) / points.std(0), 0)
-    return np.nan_to_num(distances, posinf=0).argmax(keepdims=True)[: int(has_run_away)]
+    return int(np.nan_to_num(distances, posinf=0).argmax())
 
 
 def _cover(rows: np.ndarray, columns: np.ndarray, flips: np.ndarray) -> np.ndarray:

@@ -69,6 +69,7 @@ def test_a_trial_waits_until_enough_is_at_stake():
     tuner = tuner_with({"asks": 10 * PROGRAM_WORK})
     assert after_window(tuner, 15) == 0
     assert after_window(tuner, 30, length=16) == 0
+    assert after_window(tuner, 30, length=16, done=10 * PROGRAM_WORK) == 0, "though it has waited"
     assert after_window(tuner, 15, done=10 * PROGRAM_WORK) == 0
     assert after_window(tuner, 15, done=10 * PROGRAM_WORK, is_mixing=False) == 1
 
